@@ -1,0 +1,1 @@
+"""Age-of-information power control for OMA and NOMA uplinks."""

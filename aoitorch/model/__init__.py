@@ -1,0 +1,1 @@
+"""The physics: ages, channels and schemes, shared by the solvers and the simulator."""
