@@ -1,0 +1,102 @@
+"""The interface between a learner and the training loop."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from aoitorch.model.action import Transmission
+from aoitorch.model.ages import AgeState
+from aoitorch.model.radio import Radio
+from aoitorch.policies.base import Policy
+from aoitorch.settings import Named
+
+
+class Budget(NamedTuple):
+    """What a run allows an agent."""
+
+    slots: int  # for each replica, summed over its copies of the environment
+    replicas: int  # independent learners, trained side by side
+    device: torch.device
+
+
+class Agent(ABC):
+    """Sees states, its own powers and ACK/NACK; never gains, the channel or the solver's answer.
+
+    The loop steps `replicas × copies` environments at once, replica by replica along the batch
+    axis, for `slots // copies` steps. `progress` is the share of those steps already taken. It
+    falls back if a run is resumed with more slots. All randomness comes from `generator`.
+    """
+
+    # The attributes that change while learning: tensors, numbers, or objects with a state_dict.
+    # A checkpoint can fall between any two steps, and holds only these.
+    learned: ClassVar[tuple[str, ...]] = ()
+
+    radio: Radio  # float32, on the device, with the levels that the agent really uses
+    copies: int  # parallel environments of each replica
+    finished: bool = False  # set it to end the run early
+
+    @abstractmethod
+    def act(self, state: AgeState, progress: float, generator: torch.Generator) -> Transmission:
+        """Actions [replicas × copies, N], exploration included."""
+
+    @abstractmethod
+    def learn(
+        self,
+        state: AgeState,
+        action: Transmission,
+        decoded: Tensor,
+        following: AgeState,
+        progress: float,
+        generator: torch.Generator,
+    ) -> None:
+        """Take in the outcome of the last `act`."""
+
+    @abstractmethod
+    def freeze(self) -> list[Policy]:
+        """Each replica's policy, on the CPU. It may be called at any step, and changes nothing."""
+
+    @property
+    @abstractmethod
+    def multipliers(self) -> Tensor:
+        """The price of power [replicas, N], in weighted AoI per unit of power."""
+
+    def scalars(self, progress: float) -> dict[str, float]:
+        """The agent's own curves, by TensorBoard tag."""
+        return {}
+
+    def state_dict(self) -> dict[str, Any]:
+        parts = {name: getattr(self, name) for name in self.learned}
+        return {
+            name: part.state_dict() if hasattr(part, "state_dict") else part
+            for name, part in parts.items()
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in self.learned:
+            own = getattr(self, name)
+            if hasattr(own, "load_state_dict"):
+                own.load_state_dict(state[name])
+            elif isinstance(own, Tensor):
+                if own.shape != state[name].shape:
+                    raise ValueError(f"{name} has another shape")
+                setattr(self, name, state[name].to(own.device))
+            else:
+                setattr(self, name, state[name])
+
+
+class Learner(Named):
+    """The `agent` config group: an agent's settings, which build it."""
+
+    group: ClassVar[str] = "agent"
+    package: ClassVar[str] = "aoitorch.agents"
+    trains_replicas: ClassVar[bool] = False
+
+    @abstractmethod
+    def default_slots(self, radio: Radio) -> int:
+        """`train.slots`, unless the user gives it."""
+
+    @abstractmethod
+    def build(self, radio: Radio, budget: Budget, generator: torch.Generator) -> Agent:
+        """A new agent for a float64 CPU radio. TooLargeError, at once, if it cannot fit."""

@@ -1,0 +1,175 @@
+"""The training loop, which can stop and resume between any two steps."""
+
+import hashlib
+import time
+from typing import Any, ClassVar, Self
+
+import torch
+from pydantic import Field, model_validator
+from torch import Tensor
+
+from aoitorch.agents.base import Budget, Learner
+from aoitorch.envs.batched import UplinkEnv
+from aoitorch.errors import InputError
+from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeState
+from aoitorch.model.system import PER_SOURCE_DB, Decibels, from_db
+from aoitorch.model.tensors import exact, seeded
+from aoitorch.model.uplink import Uplink
+from aoitorch.settings import Real, Settings, Whole, per_source
+
+CURVE_POINTS = 200
+MOST_SOURCES_CHARTED = 8
+
+
+class Training(Settings):
+    """The `train` config group."""
+
+    group: ClassVar[str] = "train"
+
+    slots: Whole | None = Field(
+        default=None, ge=1, le=10**12, description="a whole number, 1 to 1e12, or null"
+    )
+    replicas: Whole = Field(default=1, ge=1, le=256, description="a whole number, 1 to 256")
+    checkpoint_seconds: Real = Field(default=30.0, ge=0, description="seconds, 0 or more")
+    gain_change_db: Decibels | tuple[Decibels, ...] = Field(default=0.0, description=PER_SOURCE_DB)
+    change_start: Real = Field(default=0.5, ge=0, lt=1, description="a share of the run, under 1")
+    change_length: Real = Field(default=0.0, ge=0, le=1, description="a share of the run, 0 to 1")
+
+    @model_validator(mode="after")
+    def _check_change(self) -> Self:
+        if self.change_start + self.change_length > 1 + 1e-9:
+            raise InputError("train.change_start + train.change_length must be at most 1")
+        return self
+
+    def change_db(self, sources: int) -> Tensor:
+        """How far the true mean gains [N] have moved by the end of the run."""
+        return exact(per_source(self.gain_change_db, sources, "train.gain_change_db"))
+
+    def change_done(self, progress: float) -> float:
+        """The share of that move, in dB, that has happened."""
+        if self.change_length == 0:
+            return float(progress >= self.change_start)
+        return min(1.0, max(0.0, (progress - self.change_start) / self.change_length))
+
+
+def derived_seed(seed: int, *labels: object) -> int:
+    """An unrelated seed for each label, so that no generator's state need be saved."""
+    return int.from_bytes(hashlib.blake2b(repr((seed, *labels)).encode(), digest_size=7).digest())
+
+
+class Trainer:
+    """Runs one agent on the true channel, and keeps its learning curves."""
+
+    def __init__(
+        self,
+        uplink: Uplink,
+        learner: Learner,
+        training: Training,
+        seed: int,
+        device: torch.device,
+        planned_slots: int | None = None,
+    ) -> None:
+        """`planned_slots` is what a resumed run first had: the agent keeps its shape from then."""
+        if training.replicas > 1 and not learner.trains_replicas:
+            raise InputError(
+                f"agent={learner.name} needs train.replicas=1: for several seeds use -m seed=0,1,2"
+            )
+        self.training, self.seed = training, seed
+        self.env = UplinkEnv(uplink, device)
+        self._first_gains = self.env.mean_gains
+        self._change_db, self._change_done = training.change_db(uplink.radio.sources), 0.0
+        slots = training.slots or learner.default_slots(uplink.radio)
+        self.planned_slots = planned_slots or slots
+        budget = Budget(self.planned_slots, training.replicas, device)
+        self._agent_generator = seeded(derived_seed(seed, "start"), device)
+        self._env_generator = seeded(0, device)
+        self.agent = learner.build(uplink.radio, budget, self._agent_generator)
+        self.steps, self.step_count = max(1, slots // self.agent.copies), 0
+        self.state = self.env.reset(training.replicas * self.agent.copies)
+        self.curve: list[dict[str, float]] = []
+        self._sums = self.env.mean_gains.new_zeros(2, *self.state.age.shape)  # age and power
+        self._summed_steps, self._clock = 0, (time.perf_counter(), 0)
+
+    @property
+    def progress(self) -> float:
+        return self.step_count / self.steps
+
+    @property
+    def slots(self) -> int:
+        """The slots that each replica has used."""
+        return self.step_count * self.agent.copies
+
+    @property
+    def done(self) -> bool:
+        return self.step_count >= self.steps or self.agent.finished
+
+    def step(self) -> None:
+        progress, state = self.progress, self.state
+        if (done := self.training.change_done(progress)) != self._change_done:
+            self._change_done, factor = done, from_db(done * self._change_db)
+            self.env.mean_gains = self._first_gains * factor.float().to(self.env.device)
+        own = self._agent_generator.manual_seed(derived_seed(self.seed, "agent", self.step_count))
+        fading = self._env_generator.manual_seed(derived_seed(self.seed, "env", self.step_count))
+        action = self.agent.act(state, progress, own)
+        self.state, decoded = self.env.step(state, action, fading)
+        self.agent.learn(state, action, decoded, self.state, progress, own)
+        self._sums[0] += state.age
+        self._sums[1] += action.power
+        self.step_count += 1
+        self._summed_steps += 1
+        if self._summed_steps * CURVE_POINTS >= self.steps or self.done:
+            self.curve.append(self._curve_point())
+
+    def _curve_point(self) -> dict[str, float]:
+        """Means since the last point, over all copies and replicas, exploration included."""
+        age, power = exact(self._sums.mean(1).cpu()) / self._summed_steps
+        aoi, radio = age + SLOT_AGE_OFFSET, self.env.radio
+        now, (then, slots_then) = time.perf_counter(), self._clock
+        point = {
+            "slots": float(self.slots),
+            **source_scalars(aoi, power, exact(radio.weights.cpu()), exact(radio.budgets.cpu())),
+            "speed/slots_per_second": self.training.replicas
+            * (self.slots - slots_then)
+            / (now - then),
+            **self.agent.scalars(self.progress),
+        }
+        prices = self.agent.multipliers.mean(0)[:MOST_SOURCES_CHARTED].tolist()
+        point |= {f"multiplier/source_{n + 1}": price for n, price in enumerate(prices)}
+        self._sums.zero_()
+        self._summed_steps, self._clock = 0, (now, self.slots)
+        return point
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "planned_slots": self.planned_slots,
+            "step_count": self.step_count,
+            "state": list(self.state),
+            "sums": self._sums,
+            "summed_steps": self._summed_steps,
+            "curve": self.curve,
+            "finished": self.agent.finished,
+            "agent": self.agent.state_dict(),
+        }
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        device = self.env.device
+        self.agent.load_state_dict(saved["agent"])
+        self.agent.finished = saved["finished"]
+        self.step_count, self.curve = saved["step_count"], saved["curve"]
+        self.state = AgeState(*(part.to(device).view_as(self.state.age) for part in saved["state"]))
+        self._sums, self._summed_steps = saved["sums"].to(device), saved["summed_steps"]
+        self._clock = time.perf_counter(), self.slots
+
+
+def source_scalars(
+    aoi: Tensor, power: Tensor, weights: Tensor, budgets: Tensor
+) -> dict[str, float]:
+    """Per-source AoI and power [N] under their TensorBoard tags."""
+    scalars = {
+        "aoi/total": float(aoi @ weights),
+        "power/worst_load": float((power / budgets).max()),
+    }
+    for source in range(min(len(aoi), MOST_SOURCES_CHARTED)):
+        scalars[f"aoi/source_{source + 1}"] = float(aoi[source])
+        scalars[f"power/source_{source + 1}"] = float(power[source])
+    return scalars

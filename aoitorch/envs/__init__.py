@@ -1,0 +1,1 @@
+"""The batched environment, and what is built on it."""

@@ -1,0 +1,127 @@
+"""One `evaluate` run."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from aoitorch.agents.loop import Training
+from aoitorch.envs.batched import UplinkEnv
+from aoitorch.envs.simulation import FEWEST_COPIES, simulate
+from aoitorch.errors import InputError, TooLargeError
+from aoitorch.experiments.channel_report import report_channel
+from aoitorch.experiments.config import Device, Seed, pick_device
+from aoitorch.experiments.folder import RunFolder, claim
+from aoitorch.model.channels import Channel
+from aoitorch.model.radio import Radio
+from aoitorch.model.tensors import seeded
+from aoitorch.model.uplink import Scenario, Uplink
+from aoitorch.policies.base import Policy
+from aoitorch.policies.exact import evaluate_exactly
+from aoitorch.policies.performance import Performance
+from aoitorch.reporting import terminal
+from aoitorch.reporting.files import write_json
+from aoitorch.settings import Settings, Whole
+
+
+class EvaluateConfig(Settings):
+    """The keys of `evaluate`."""
+
+    run: Path = Field(description="a folder written by solve or train")
+    channel: str | Mapping[str, Any] = Field(
+        default="saved", description="saved, or the keys of another channel"
+    )
+    slots: Whole = Field(default=4_000_000, ge=1000, le=10**10, description="1000 to 1e10 slots")
+    horizon: Whole = Field(default=4000, ge=20, le=10**8, description="20 to 1e8 slots")
+    seed: Seed = 0
+    device: Device = "auto"
+
+    @model_validator(mode="after")
+    def _check_length(self) -> Self:
+        if "horizon" in self.model_fields_set and self.horizon > max(4000, self.slots):
+            raise InputError(
+                f"horizon={self.horizon} is not allowed: use at most slots={self.slots}"
+            )
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    radio: Radio
+    simulated: Performance
+    exact: Performance | None  # where the policy is a table that fits
+    slots: int
+    warnings: list[str]
+
+    def record(self) -> dict[str, Any]:
+        """The content of result.json, but for its format number."""
+        return self.simulated.record(self.radio) | {
+            "exact_aoi": self.exact and self.exact.aoi,
+            "exact_power": self.exact and self.exact.power.tolist(),
+            "slots": self.slots,
+            "warnings": self.warnings,
+        }
+
+
+def open_run(run: Path | str, channel: str | Mapping[str, Any] = "saved") -> tuple[Policy, Uplink]:
+    """A saved policy, and the uplink on which its result was taken or the same on `channel`."""
+    folder = RunFolder(run)
+    scenario = folder.load(Scenario)
+    policy = folder.load_policy(scenario)
+    keys = {"name": channel} if isinstance(channel, str) else dict(channel)
+    if keys.get("name", "saved") != "saved":
+        other = Channel.parse(keys)
+    elif changes := {key: one for key, one in keys.items() if key != "name" and one is not None}:
+        other = scenario.channel.replace(**changes)
+    else:
+        training = Training.parse(folder.settings().get("train", {}))
+        return policy, scenario.build().with_gain_change(
+            training.change_db(scenario.system.sources)
+        )
+    return policy, scenario.replace(
+        channel=other, assumed=scenario.assumed or scenario.channel
+    ).build()
+
+
+def evaluate(
+    config: EvaluateConfig, folder: Path | str | None = None, verbose: bool = False
+) -> Evaluation:
+    """Simulate a saved policy; the result is saved if `folder` is given."""
+    policy, uplink = open_run(config.run, config.channel)
+    device, radio = pick_device(config.device), uplink.radio
+    horizon = min(config.horizon, max(20, config.slots // FEWEST_COPIES))
+    with claim(folder) as run:
+        warnings = report_channel(uplink, run.path if run else None, verbose)
+        env, generator = UplinkEnv(uplink, device), seeded(config.seed, device)
+        simulated, exact = simulate(policy, env, generator, config.slots, horizon), None
+        with suppress(TooLargeError):
+            if (table := policy.as_table()) is not None:
+                exact = evaluate_exactly(table, uplink)
+        warnings += _warnings(simulated, exact, radio)
+        evaluation = Evaluation(radio, simulated, exact, config.slots, warnings)
+        if run:
+            run.save_config(config)
+            write_json(run.result, evaluation.record())
+    if verbose:
+        terminal.show_policies(
+            radio, {"simulated": simulated} | ({"exact": exact} if exact else {})
+        )
+        terminal.say(f"± is a 95% confidence interval, from {config.slots:,} slots.")
+        terminal.warn(warnings)
+        if run:
+            terminal.say(f"Run folder: {run.path}")
+    return evaluation
+
+
+def _warnings(simulated: Performance, exact: Performance | None, radio: Radio) -> list[str]:
+    found = simulated.warnings(radio)
+    assert simulated.aoi_margin is not None
+    if exact and abs(simulated.aoi - exact.aoi) > 2 * simulated.aoi_margin + 1e-6 * exact.aoi:
+        found.append(
+            f"the simulation is far from the exact long-run AoI of {exact.aoi:.6g}, as its runs "
+            "are too short to forget the start state: raise horizon and slots"
+        )
+    return found

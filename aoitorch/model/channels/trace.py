@@ -1,0 +1,108 @@
+"""A measured trace, used as an empirical distribution."""
+
+from functools import lru_cache
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from aoitorch.errors import InputError
+from aoitorch.model.channels.base import TIE_MARGIN, Channel, Fading
+from aoitorch.model.tensors import CPU, exact
+from aoitorch.model.traces import Trace, read_trace
+from aoitorch.settings import Whole, per_source
+
+Unit = Literal["db", "linear", "amplitude"]
+Column = Whole | str | None
+Sentinel = Annotated[float, Field(allow_inf_nan=True)] | str
+
+
+class TraceFading(Fading):
+    def __init__(self, trace: Trace) -> None:
+        self.trace = trace
+        self.sorted_gains = exact(np.sort(trace.gains))
+        self.values, counts = torch.unique_consecutive(self.sorted_gains, return_counts=True)
+        self._ends = counts.cumsum(0)
+        self._on_device: dict[torch.device, Tensor] = {}
+
+    def sample(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        device = generator.device
+        if device not in self._on_device:
+            self._on_device[device] = self.sorted_gains.float().to(device)
+        gains = self._on_device[device]
+        return gains[torch.randint(len(gains), shape, generator=generator, device=device)]
+
+    def _count_below(self, gain: Tensor) -> Tensor:
+        return torch.searchsorted(self.sorted_gains, (gain * TIE_MARGIN).contiguous())
+
+    def survival(self, gain: Tensor) -> Tensor:
+        return 1 - exact(self._count_below(gain)) / len(self.sorted_gains)
+
+    def just_above(self, gain: Tensor) -> Tensor:
+        return gain / TIE_MARGIN**2
+
+    def thresholds(self, levels: int) -> Tensor:
+        ranks = torch.arange(1, levels, device=CPU) * len(self.sorted_gains) // levels
+        distinct: Tensor = torch.unique(self.sorted_gains[ranks])
+        if not distinct[-1] > 0:
+            raise InputError(
+                "channel.path: every level's threshold is a gain of 0; "
+                "if 0 means no reading, set channel.missing=[0], or else raise system.levels"
+            )
+        return distinct[distinct > 0]  # no power decodes at a gain of 0
+
+    def tail_nodes(self, floor: Tensor, most: int) -> tuple[Tensor, Tensor]:
+        """An exact sum over at most `most` distinct values; otherwise equally likely bins."""
+        total = len(self.sorted_gains)
+        binned = len(self.values) > most
+        ends = torch.arange(1, most + 1, device=CPU) * total // most if binned else self._ends
+        starts = torch.cat([ends.new_zeros(1), ends[:-1]])
+        starts = torch.maximum(starts, self._count_below(floor)[..., None])
+        middles = ((starts + ends) // 2).clamp(max=total - 1)
+        return self.sorted_gains[middles], exact((ends - starts).clamp(min=0)) / total
+
+
+@lru_cache(maxsize=16)
+def _load(
+    path: Path, column: Column, unit: Unit, missing: tuple[Sentinel, ...], version: object
+) -> TraceFading:
+    """`version` only keys the cache, so that an edited file is read again."""
+    return TraceFading(read_trace(path, column, unit, missing))
+
+
+class Measured(Channel):
+    name: str = "trace"
+    path: str | tuple[str, ...] = Field(description="a trace file, or one for each source")
+    column: Column | tuple[Column, ...] = Field(
+        default=None, description="a name or a number from 1, or a list with one for each source"
+    )
+    unit: Unit = Field(description="db (which covers dBm), linear or amplitude")
+    missing: Sentinel | tuple[Sentinel, ...] = Field(
+        default=(), description="a list of the values that mean no reading, such as [0,-999]"
+    )
+
+    def fadings(self, sources: int) -> tuple[TraceFading, ...]:
+        paths = per_source(self.path, sources, "channel.path")
+        columns = per_source(self.column, sources, "channel.column")
+        missing = self.missing if isinstance(self.missing, tuple) else (self.missing,)
+        fadings = []
+        for name, column in zip(paths, columns, strict=True):
+            path = Path(name).expanduser()
+            version = (path.resolve(), path.stat().st_mtime_ns) if path.exists() else None
+            fadings.append(_load(path, column, self.unit, missing, version))
+        return tuple(fadings)
+
+    def stored_in(self, folder: Path, stem: str, sources: int) -> Channel:
+        fadings = self.fadings(sources)
+        names = {one: f"{stem}-{n + 1}.npy" for n, one in enumerate(dict.fromkeys(fadings))}
+        for fading, name in names.items():
+            np.save(folder / name, fading.trace.gains)
+        paths = tuple(names[fading] for fading in fadings)
+        return Measured(path=paths, unit="linear", mean_gain_db=self.mean_gain_db)
+
+    def restored_from(self, folder: Path) -> Self:
+        names = self.path if isinstance(self.path, tuple) else (self.path,)
+        return self.replace(path=tuple(str(folder / Path(name).name) for name in names))

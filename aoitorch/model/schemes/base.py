@@ -1,0 +1,104 @@
+"""What every scheme provides."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from aoitorch.model import orthogonal
+from aoitorch.model.action import Choice, Transmission
+from aoitorch.model.channels import Fading
+from aoitorch.model.channels.base import TIE_MARGIN
+from aoitorch.model.tensors import CPU
+from aoitorch.settings import Named
+
+
+class Scheme(Named):
+    """The `scheme` config group, with the physics of that scheme.
+
+    The defaults of `decode` and `outcome_probabilities` suit sources that do not interfere.
+    """
+
+    group: ClassVar[str] = "scheme"
+    package: ClassVar[str] = "aoitorch.model.schemes"
+    may_split: ClassVar[bool] = False  # whether `Choice.split` means anything
+
+    def check(self, sources: int) -> None:
+        """Raise InputError if the settings do not suit this many sources."""
+
+    def budgets(self, power: Tensor) -> Tensor:
+        """The limits [N] on mean power, given the linear `system.power_db`."""
+        return power
+
+    def admit(self, active: Tensor, choice: Choice) -> tuple[Tensor, Choice]:
+        """Reduce any request to one that the scheme allows: who transmits [..., N], and how."""
+        return active, choice
+
+    def slot_share(self, action: Transmission) -> Tensor:
+        """The share of the slot [..., N] in which each source transmits, if it does."""
+        return torch.ones_like(action.power)
+
+    def required_snr(self, rate: float, action: Transmission) -> Tensor:
+        """The received SNR [..., N] for which each source's levels are designed.
+
+        It may depend on who transmits (power > 0), but not on how strongly.
+        """
+        return orthogonal.required_snr(rate, self.slot_share(action))
+
+    def decode(self, rate: float, action: Transmission, received: Tensor) -> Tensor:
+        """Who is decoded [..., N], given the received SNRs P·z."""
+        return received >= self.required_snr(rate, action) * TIE_MARGIN
+
+    def outcome_probabilities(
+        self, rate: float, action: Transmission, mean_snr: Tensor, fadings: Sequence[Fading]
+    ) -> Tensor:
+        """The distribution [A, 2^N] of `decode`; TooLargeError if it cannot be had exactly."""
+        required = self.required_snr(rate, action)
+        success = orthogonal.success_probabilities(required, mean_snr, fadings)
+        return orthogonal.independent_outcomes(success)
+
+    @abstractmethod
+    def patterns(self, sources: int) -> Iterator[tuple[tuple[int, ...], bool]]:
+        """Each allowed (transmitting sources in decoding order, split), once, except silence."""
+
+    def count_choices(self, sources: int, levels: int) -> int:
+        """The number of distinct actions. Override it where the patterns are too many to list."""
+        return 1 + sum(int((levels - 1) ** len(queue)) for queue, _ in self.patterns(sources))
+
+    def choices(self, sources: int, levels: Tensor, idle: int) -> Choice:
+        """Every distinct action [A] that uses only `levels` [L]. Silence comes first."""
+        blocks = []
+        for queue, split in [((), False), *self.patterns(sources)]:
+            level = torch.full((len(levels) ** len(queue), sources), idle, device=CPU)
+            if queue:
+                grid = torch.cartesian_prod(*[levels] * len(queue))
+                level[:, list(queue)] = grid.view(len(level), -1)
+            order = [*queue, *(source for source in range(sources) if source not in queue)]
+            orders = torch.tensor(order, device=CPU).expand_as(level)
+            blocks.append((level, orders, torch.full((len(level),), split, device=CPU)))
+        return Choice(*(torch.cat(part) for part in zip(*blocks, strict=True)))
+
+    def fixed_power_rules(self, budgets: Tensor, mean_snr: Tensor) -> Iterator[Transmission]:
+        """Candidates for the fixed-power baseline; a slot takes one of a rule's rows at random."""
+        yield Transmission.of(budgets[None])
+
+
+class SeparableScheme(Scheme):
+    """A scheme that gives each source a constant share, and so a problem of its own."""
+
+    @property
+    @abstractmethod
+    def shares_are_free(self) -> bool:
+        """Whether the solver is still to choose the shares."""
+
+    @abstractmethod
+    def shares_of(self, sources: int) -> tuple[float, ...]: ...
+
+    @abstractmethod
+    def with_shares(self, shares: Sequence[float]) -> Self: ...
+
+    @abstractmethod
+    def budget_factor(self, share: Tensor) -> Tensor:
+        """The limit on mean power at these shares, per unit of `system.power_db`."""

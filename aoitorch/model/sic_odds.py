@@ -1,0 +1,130 @@
+"""The probabilities of the outcomes of `sic.decode`. Float64, on the CPU."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from aoitorch.errors import TooLargeError
+from aoitorch.model import orthogonal, sic
+from aoitorch.model.ages import bit_values
+from aoitorch.model.channels import Fading
+
+_NODES = {2: 2048, 3: 128, 4: 64}  # the most quadrature nodes for each of the nested integrals
+_MOST_POINTS = 4e9
+_CHUNK_POINTS = 2**19
+
+
+def ordered_outcomes(
+    rate: float, mean_snr: Tensor, order: Tensor, fadings: Sequence[Fading], link: str
+) -> Tensor:
+    """Outcome probabilities [A, 2^N] for mean received SNRs and decoding orders [A, N]."""
+    actions, sources = mean_snr.shape
+    active = mean_snr > 0
+    if link == "sinr":
+        reached = _sinr_stages(sic.sinr_threshold(rate), mean_snr, order, fadings)
+    else:
+        required = sic.required_snr(rate, active, order, mean_snr.dtype)
+        passes = orthogonal.success_probabilities(required, mean_snr, fadings) + ~active
+        reached = passes.gather(-1, order).cumprod(-1)
+    # Decoding stops at the first failure, so the outcomes are the prefixes of the order.
+    pad = torch.nn.functional.pad
+    stops = (pad(reached, (1, 0), value=1.0) - pad(reached, (0, 1))).clamp(min=0)
+    prefixes = (bit_values(sources, order.device) * active).gather(-1, order).cumsum(-1)
+    outcomes = mean_snr.new_zeros(actions, 2**sources).scatter_add_(1, pad(prefixes, (1, 0)), stops)
+    return outcomes / outcomes.sum(-1, keepdim=True)
+
+
+def adaptive_outcomes(rate: float, mean_snr: Tensor, fadings: Sequence[Fading]) -> Tensor:
+    """Outcome probabilities [A, 4] when the receiver tries both orders of two sources."""
+    if mean_snr.shape[-1] > 2:
+        raise TooLargeError(
+            "scheme.order=adaptive is exact for two sources only: set system.sources=2 or "
+            "scheme.order=optimal (train and evaluate simulate it for any number)"
+        )
+    order = torch.arange(mean_snr.shape[-1], device=mean_snr.device).expand(mean_snr.shape)
+    outcomes = ordered_outcomes(rate, mean_snr, order, fadings, "sinr")
+    both = (mean_snr > 0).sum(-1) == 2
+    if not both.any():
+        return outcomes
+    snr, forward = mean_snr[both], outcomes[both]
+    backward = ordered_outcomes(rate, snr, order[both].flip(-1), fadings, "sinr")
+    overlap = _either_first(sic.sinr_threshold(rate), snr, fadings)
+    some = torch.stack([backward[:, 1], forward[:, 2], forward[:, 3] + backward[:, 3] - overlap], 1)
+    outcomes[both] = torch.cat([1 - some.sum(1, keepdim=True), some], 1).clamp(min=0)
+    return outcomes / outcomes.sum(-1, keepdim=True)
+
+
+def _either_first(gamma: float, snr: Tensor, fadings: Sequence[Fading]) -> Tensor:
+    """Pr{each source decodes through the other's interference}, which needs γ < 1."""
+    if gamma >= 1:
+        return snr.new_zeros(len(snr))
+    parts = []
+    for chunk in snr.split(_CHUNK_POINTS // fadings[1].node_count(_NODES[2])):
+        first, second = chunk[:, :1], chunk[:, 1:]
+        gain, weight = fadings[1].tail_nodes(gamma / (1 - gamma) / second[:, 0], _NODES[2])
+        lowest = gamma * (1 + second * gain) / first
+        highest = fadings[0].just_above((second * gain / gamma - 1).clamp(min=0) / first)
+        between = fadings[0].survival(lowest) - fadings[0].survival(highest)
+        parts.append((weight * between.clamp(min=0)).sum(-1))
+    return torch.cat(parts)
+
+
+def _sinr_stages(
+    gamma: float, mean_snr: Tensor, order: Tensor, fadings: Sequence[Fading]
+) -> Tensor:
+    """Pr{no failure up to and including each position of the order} [A, N]."""
+    snr = mean_snr.gather(-1, order)
+    if all(fading.memoryless for fading in fadings):
+        return _rayleigh_stages(gamma, snr)
+    reached = torch.ones_like(snr)
+    queues, member = torch.unique(order.where(snr > 0, -1), dim=0, return_inverse=True)
+    for number, queue in enumerate(queues.tolist()):
+        rows = (member == number).nonzero()[:, 0]
+        positions = [position for position, source in enumerate(queue) if source >= 0]
+        senders = [fadings[queue[position]] for position in positions]
+        for stage, position in enumerate(positions):
+            chance = _first_stages_pass(gamma, snr[rows][:, positions], senders, stage + 1)
+            reached[rows, position:] = chance[:, None]
+    return reached
+
+
+def _rayleigh_stages(gamma: float, snr: Tensor) -> Tensor:
+    """The closed form, by induction along the order.
+
+    Given the total I of the signals not yet handled, the stages so far pass with probability
+    C·exp(−θI). An exponential signal of mean s that must itself decode multiplies C by
+    exp(−(θ + 1/s)γ)/(1 + θs) and adds γ(θ + 1/s) to θ; a mere interferer divides C by 1 + θs.
+    """
+    theta, factor = snr.new_zeros(len(snr)), snr.new_ones(len(snr))
+    stages = []
+    for position, mean in enumerate(snr.unbind(-1)):
+        growth = torch.where(mean > 0, gamma * (theta + 1 / mean), 0.0)
+        factor = factor * torch.exp(-growth) / (1 + theta * mean)
+        theta = (theta + growth).clamp(max=1e200)
+        stages.append(factor / (1 + theta[:, None] * snr[:, position + 1 :]).prod(-1))
+    return torch.stack(stages, -1)
+
+
+def _first_stages_pass(gamma: float, snr: Tensor, senders: list[Fading], stages: int) -> Tensor:
+    """Pr{the first `stages` senders decode} [A], integrating from the last sender to the first."""
+    most = _NODES.get(len(senders), min(_NODES.values()))
+    points = math.prod(fading.node_count(most) for fading in senders[1:])
+    if points * len(snr) > _MOST_POINTS or points > 8 * _CHUNK_POINTS:
+        raise TooLargeError(
+            f"decoding {len(senders)} superposed sources on this channel takes about "
+            f"{float(points * len(snr)):.0e} quadrature points: lower system.sources or "
+            "system.levels, or use channel=rayleigh or scheme.link=threshold"
+        )
+    parts = []
+    for chunk in snr.split(max(1, _CHUNK_POINTS // points)):
+        noise, weight = chunk.new_ones(len(chunk), 1), chunk.new_ones(len(chunk), 1)
+        for position in range(len(senders) - 1, 0, -1):
+            mean = chunk[:, position, None]
+            floor = gamma * noise / mean if position < stages else chunk.new_zeros(1, 1)
+            gain, share = senders[position].tail_nodes(floor, most)
+            noise = (noise[..., None] + mean[..., None] * gain).flatten(1)
+            weight = (weight[..., None] * share).flatten(1)
+        parts.append((weight * senders[0].survival(gamma * noise / chunk[:, :1])).sum(-1))
+    return torch.cat(parts)

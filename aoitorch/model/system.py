@@ -1,0 +1,94 @@
+"""The `system` config group."""
+
+from typing import Annotated, ClassVar, Literal, Self
+
+import torch
+from pydantic import Field, model_validator
+from torch import Tensor
+
+from aoitorch.errors import InputError
+from aoitorch.model.ages import AgeRule
+from aoitorch.model.tensors import CPU, exact
+from aoitorch.settings import Real, Settings, Whole, per_source
+
+LARGEST_AGE = 10**6  # also the cap that `auto` stands for
+MOST_LEVELS = 4096
+Decibels = Annotated[Real, Field(ge=-150, le=150)]
+Weight = Annotated[Real, Field(ge=1e-6, le=1e6)]
+PER_SOURCE_DB = "dB from -150 to 150, one value or one for each source"
+
+
+def from_db(decibels: object) -> Tensor:
+    return torch.pow(10.0, exact(decibels) / 10)
+
+
+class DecibelRange(Settings):
+    start: Decibels
+    stop: Decibels
+    step: Real = Field(gt=0)
+
+    @model_validator(mode="after")
+    def _check_count(self) -> Self:
+        if not 0 <= (self.stop - self.start) / self.step < MOST_LEVELS - 1:
+            raise ValueError("too few or too many levels")
+        return self
+
+    def values(self) -> Tensor:
+        stop = self.stop + 1e-9 * self.step
+        return torch.arange(self.start, stop, self.step, dtype=torch.float64, device=CPU)
+
+
+class System(Settings):
+    group: ClassVar[str] = "system"
+
+    sources: Whole = Field(default=2, ge=1, le=10_000, description="a whole number, 1 to 10000")
+    rate: Real = Field(default=1.7, ge=1e-6, le=20, description="bit/s/Hz from 1e-6 to 20")
+    levels: Whole = Field(
+        default=128, ge=2, le=MOST_LEVELS, description=f"a whole number, 2 to {MOST_LEVELS}"
+    )
+    max_rounds: Whole = Field(default=4, ge=1, le=64, description="a whole number, 1 to 64")
+    power_db: Decibels | tuple[Decibels, ...] = Field(default=0.0, description=PER_SOURCE_DB)
+    weights: Weight | tuple[Weight, ...] = Field(
+        default=1.0, description="numbers from 1e-6 to 1e6, one value or one for each source"
+    )
+    max_age: Annotated[Whole, Field(ge=2, le=LARGEST_AGE)] | Literal["auto"] = Field(
+        default=100, description=f"a whole number, 2 to {LARGEST_AGE}, or auto"
+    )
+    overflow: Literal["saturate", "wrap"] = Field(
+        default="saturate", description="saturate or wrap"
+    )
+    power_levels_db: (
+        Annotated[tuple[Decibels, ...], Field(min_length=1, max_length=MOST_LEVELS - 1)]
+        | DecibelRange
+        | None
+    ) = Field(
+        default=None,
+        description=f"null, a list of under {MOST_LEVELS} powers in dB from -150 to 150, "
+        "or a range such as {start:-10,stop:20,step:1}",
+    )
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        per_source(self.power_db, self.sources, "system.power_db")
+        per_source(self.weights, self.sources, "system.weights")
+        if self.max_age != "auto" and self.max_age < self.max_rounds:
+            raise InputError(
+                f"system.max_age={self.max_age} is not allowed: use at least "
+                f"system.max_rounds={self.max_rounds}, or auto"
+            )
+        return self
+
+    @property
+    def ages(self) -> AgeRule:
+        if self.max_age == "auto":  # the cap is then too far away for its rule to matter
+            return AgeRule(self.max_rounds, LARGEST_AGE)
+        return AgeRule(self.max_rounds, self.max_age, self.overflow)
+
+    @property
+    def given_powers(self) -> Tensor | None:
+        """The distinct linear powers of `power_levels_db`, strongest first."""
+        given = self.power_levels_db
+        if given is None:
+            return None
+        decibels = given.values() if isinstance(given, DecibelRange) else exact(given)
+        return from_db(torch.unique(decibels).flip(0))

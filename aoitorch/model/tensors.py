@@ -1,0 +1,22 @@
+"""Tensor conventions: exact work is float64 on the CPU, and no tensor takes the default device."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+
+def exact(values: Any) -> Tensor:
+    """Numbers as a float64 tensor on the CPU."""
+    return torch.as_tensor(values, dtype=torch.float64, device=CPU)
+
+
+def seeded(seed: int, device: torch.device) -> torch.Generator:
+    return torch.Generator(device).manual_seed(seed)
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """float32 draws from [0, 1), on the generator's device."""
+    return torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)

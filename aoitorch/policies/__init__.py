@@ -1,0 +1,1 @@
+"""The policy interface, exact evaluation, and policy files."""

@@ -1,0 +1,173 @@
+"""Exact long-run behaviour of the age process under a stationary policy.
+
+While nobody is decoded, the joint state follows one fixed path. Every such path soon meets a
+*renewal* state: one where some source has just been decoded, or where all are at the cap. These are
+about 2% of the states at the paper's size, so the linear equations are solved on them alone, and
+the other states are filled in along the paths.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from aoitorch.errors import TooLargeError
+from aoitorch.model.ages import AgeRule
+from aoitorch.model.tensors import CPU, exact
+
+# Each renewal restarts from the start state with this probability. Periodic and multichain policies
+# then have one stationary distribution, which tends to the time average from the start state.
+RESTART = 1e-10
+MOST_TRANSITIONS = 16_000_000  # states × outcomes
+_MOST_DENSE = 900
+_MOST_DENSE_RESCUE = 8000
+
+Solve = Callable[[Tensor, bool], Tensor]
+
+
+def fits(ages: AgeRule, sources: int) -> bool:
+    """Whether the joint states can be listed."""
+    return sources <= 24 and ages.count(sources) * 2**sources <= MOST_TRANSITIONS
+
+
+class StateSpace:
+    """The S joint states, the B renewal states among them, and the paths between those."""
+
+    def __init__(self, ages: AgeRule, sources: int) -> None:
+        if not fits(ages, sources):
+            raise TooLargeError(
+                f"{sources} sources with ages up to {ages.max_age} have too many joint states to "
+                "list: lower system.sources, system.max_age or system.max_rounds"
+            )
+        self.ages, self.sources = ages, sources
+        self.states = rounds, age = ages.states(sources, CPU)
+        self.successors = ages.successors(sources, CPU)
+        self.size = len(age)
+        renewal = ((rounds == 1) & (age <= ages.max_rounds)).any(1) | (age == ages.max_age).all(1)
+        paths = renewal.nonzero()
+        self.renewals = len(paths)
+        numbers = torch.where(renewal, renewal.cumsum(0) - 1, self.renewals)
+        self.next_renewal = numbers[self.successors]  # [S, 2^N]; B stands for none
+
+        # jumps[k] is the state 2^k silent slots later; S stands for the path having ended.
+        silent = self.successors[:, 0]
+        jump = torch.cat(
+            [silent.where(~renewal[silent], self.size), silent.new_tensor([self.size])]
+        )
+        self.jumps = []
+        while (jump < self.size).any():
+            self.jumps.append(jump)
+            paths = torch.cat([paths, jump[paths]], dim=1)
+            jump = jump[jump]
+        self.paths = paths  # [B, L]
+        self.steps = (paths.flatten() < self.size).nonzero()[:, 0]  # [T], into the flat paths
+        self.step_origin = self.steps // paths.shape[1]
+        self.step_state = paths.flatten()[self.steps]
+        self.step_target = self.next_renewal[self.step_state]
+
+
+@lru_cache(maxsize=3)
+def state_space(ages: AgeRule, sources: int) -> StateSpace:
+    return StateSpace(ages, sources)
+
+
+class Chain:
+    """The Markov chain with these outcome probabilities [S, 2^N] in each state.
+
+    Rows that sum to λ < 1 make `values` the λ-discounted values, up to a constant.
+    """
+
+    def __init__(self, space: StateSpace, outcomes: Tensor) -> None:
+        self.space, self.outcomes = space, outcomes
+        self._silent = torch.nn.functional.pad(outcomes[:, 0], (0, 1))
+        lasting = self._silent.take(space.paths[:, :-1]).cumprod(1)
+        self._reach = torch.nn.functional.pad(lasting, (1, 0), value=1.0).take(space.steps)
+        duration = self._along_paths(outcomes.new_ones(space.size))
+        self._mean_duration = duration.mean()
+        flow = outcomes.index_select(0, space.step_state) * (self._reach * (1 - RESTART))[:, None]
+        build = _dense_solver if space.renewals <= _MOST_DENSE else _sparse_solver
+        self._solve = build(space, flow, duration / self._mean_duration)
+
+    def _along_paths(self, per_state: Tensor) -> Tensor:
+        """The expected total [B] of a quantity from each renewal until the next."""
+        space = self.space
+        collected = self._reach * per_state.take(space.step_state)
+        return collected.new_zeros(space.renewals).index_add_(0, space.step_origin, collected)
+
+    @cached_property
+    def occupancy(self) -> Tensor:
+        """The long-run share of slots [S] spent in each state, from the start state."""
+        space = self.space
+        start = self.outcomes.new_zeros(space.renewals)
+        start[0] = 1
+        visits = self._solve(start, True).clamp(min=0).take(space.step_origin) * self._reach
+        total = visits.new_zeros(space.size).index_add_(0, space.step_state, visits)
+        return total / total.sum()
+
+    def values(self, cost: Tensor) -> tuple[float, Tensor]:
+        """The mean cost g and relative values h [S] with g + h = cost + P·h."""
+        space, pad = self.space, torch.nn.functional.pad
+        at_renewal = self._solve(self._along_paths(cost), False)
+        gain = at_renewal[0] / self._mean_duration
+        after = pad(at_renewal, (0, 1)).take(space.next_renewal)
+        value = pad(cost - gain + (1 - RESTART) * torch.linalg.vecdot(self.outcomes, after), (0, 1))
+        lasting = self._silent
+        for jump in space.jumps:
+            value = value.addcmul(lasting, value.take(jump))
+            lasting = lasting * lasting.take(jump)
+        return float(gain), value[:-1]
+
+
+# Both solvers take I − P + u·e₀ᵀ, where u is the relative duration of each renewal's path. The last
+# term replaces the zero eigenvalue of I − P, and makes the first unknown proportional to g.
+
+
+def _dense_solver(space: StateSpace, flow: Tensor, duration: Tensor) -> Solve:
+    size = space.renewals
+    cells = space.step_origin[:, None] * (size + 1) + space.step_target
+    matrix = flow.new_zeros(size * (size + 1)).index_add_(0, cells.flatten(), -flow.flatten())
+    matrix = matrix.view(size, size + 1)[:, :size]
+    matrix.diagonal().add_(1)
+    matrix[:, 0] += duration
+    factors, pivots = torch.linalg.lu_factor(matrix.T)  # LAPACK wants columns: spare a transpose
+
+    def solve(right: Tensor, transposed: bool) -> Tensor:
+        found: Tensor = torch.linalg.lu_solve(
+            factors, pivots, right[:, None], adjoint=not transposed
+        )
+        return found[:, 0]
+
+    return solve
+
+
+def _sparse_solver(space: StateSpace, flow: Tensor, duration: Tensor) -> Solve:
+    from scipy import sparse  # slow to import, and small problems never get here
+    from scipy.sparse import linalg
+
+    size = space.renewals
+    step, outcome = ((flow > 0) & (space.step_target < size)).nonzero().unbind(1)
+    starts = np.searchsorted(space.step_origin[step].numpy(), np.arange(size + 1))
+    entries = (flow[step, outcome].numpy(), space.step_target[step, outcome].numpy(), starts)
+    moves = sparse.csr_array(entries, shape=(size, size))
+    first = (duration.numpy(), np.zeros(size, dtype=np.int64), np.arange(size + 1))
+    matrix = sparse.eye_array(size, format="csr") + sparse.csr_array(first, (size, size)) - moves
+    direct: list[Solve] = []
+
+    def solve(right: Tensor, transposed: bool) -> Tensor:
+        if not direct:
+            system = matrix.T if transposed else matrix
+            found, failed = linalg.gmres(system, right.numpy(), rtol=1e-13, restart=100, maxiter=4)
+            if not failed:
+                return exact(found)
+            direct.append(factorise())
+        return direct[0](right, transposed)
+
+    def factorise() -> Solve:
+        if size <= _MOST_DENSE_RESCUE:
+            return _dense_solver(space, flow, duration)
+        factors = linalg.splu(matrix.tocsc())
+        return lambda right, flip: exact(factors.solve(right.numpy(), "T" if flip else "N"))
+
+    return solve

@@ -1,0 +1,149 @@
+"""Policies given by a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from aoitorch.model.action import Transmission
+from aoitorch.model.ages import AgeRule, AgeState
+from aoitorch.model.tensors import CPU, uniform
+from aoitorch.policies.base import Policy
+
+
+@dataclass(frozen=True, eq=False)
+class TablePolicy(Policy):
+    """G tables of n sources each: one joint table (G = 1), or one for each source (n = 1).
+
+    A table has S states, numbered by `ages.joint_index`, and in each it draws one of W entries from
+    its list of A actions. Ages above `ages.max_age` act as that age does.
+    """
+
+    kind: ClassVar[str] = "table"
+
+    ages: AgeRule
+    actions: Transmission  # [G, A, n]
+    choice: Tensor  # [G, S, W] long
+    probability: Tensor  # [G, S, W]
+
+    @classmethod
+    def joint(
+        cls, ages: AgeRule, actions: Transmission, choice: Tensor, weight: Tensor | None = None
+    ) -> Self:
+        """One table from actions [A, n], and choices [S] or [S, W] with relative weights."""
+        choice = choice.to(CPU).long().view(len(choice), -1)
+        weight = torch.ones_like(choice) if weight is None else weight.to(CPU)
+        used, choice = torch.unique(choice, return_inverse=True)
+        kept = actions.to(CPU, torch.float64).take(used[None])
+        probability = weight.double() / weight.double().sum(-1, keepdim=True)
+        return cls(AgeRule(ages.max_rounds, ages.max_age), kept, choice[None], probability[None])
+
+    @classmethod
+    def independent(cls, tables: Sequence["TablePolicy"]) -> Self:
+        """One-source tables side by side."""
+        ages = max((table.ages for table in tables), key=lambda rule: rule.max_age)
+        tables = [table.extended(ages.max_age) for table in tables]
+        width = max(table.choice.shape[-1] for table in tables)
+        most = max(table.actions.power.shape[1] for table in tables)
+
+        def padded(values: Tensor, size: int) -> Tensor:
+            return torch.nn.functional.pad(values, (0, size - values.shape[-1]))
+
+        power = torch.cat([padded(table.actions.power[..., 0], most) for table in tables])
+        return cls(
+            ages,
+            Transmission.of(power[..., None]),
+            torch.cat([padded(table.choice, width) for table in tables]),
+            torch.cat([padded(table.probability, width) for table in tables]),
+        )
+
+    @property
+    def groups(self) -> int:
+        return len(self.choice)
+
+    @property
+    def group_size(self) -> int:
+        return self.actions.power.shape[-1]
+
+    def suits(self, sources: int, max_rounds: int) -> bool:
+        return (self.groups * self.group_size, self.ages.max_rounds) == (sources, max_rounds)
+
+    def group(self, number: int) -> Self:
+        pick = slice(number, number + 1)
+        return type(self)(
+            self.ages, self.actions.take(pick), self.choice[pick], self.probability[pick]
+        )
+
+    def extended(self, max_age: int) -> Self:
+        """The same policy, listed up to another age."""
+        if max_age == self.ages.max_age:
+            return self
+        ages = replace(self.ages, max_age=max_age)
+        rows = self.ages.joint_index(ages.states(self.group_size, self.choice.device))
+        return type(self)(ages, self.actions, self.choice[:, rows], self.probability[:, rows])
+
+    def average(self, per_action: Tensor) -> Tensor:
+        """In each state of a joint table [S, D], the mean of a quantity given by action [A, D]."""
+        return (self.probability[0, ..., None] * per_action[self.choice[0]]).sum(1)
+
+    def act(self, state: AgeState, generator: torch.Generator) -> Transmission:
+        copies, (groups, states, width) = len(state.age), self.choice.shape
+        grouped = AgeState(*(part.view(copies, groups, -1) for part in state))
+        group = torch.arange(groups, device=self.choice.device)
+        row = self.ages.joint_index(grouped) + group * states
+        entry = row * width
+        if width > 1:
+            limits = self.probability.view(-1, width)[row].cumsum(-1)
+            draw = uniform((copies, groups, 1), generator) * limits[..., -1:]
+            entry += (draw >= limits[..., :-1]).sum(-1)
+        picked = self.choice.take(entry)
+        if groups == 1:
+            return Transmission(*(part[0].index_select(0, picked[:, 0]) for part in self.actions))
+        return Transmission.of(self.actions.power[group, picked, 0])
+
+    def to(self, device: torch.device) -> Self:
+        return type(self)(
+            self.ages,
+            self.actions.to(device, torch.float32),
+            self.choice.to(device),
+            self.probability.float().to(device).contiguous(),
+        )
+
+    def as_table(self) -> Self:
+        return self
+
+    def payload(self) -> dict[str, Any]:
+        return {
+            "max_rounds": self.ages.max_rounds,
+            "max_age": self.ages.max_age,
+            **{name: part.contiguous() for name, part in self.actions._asdict().items()},
+            "choice": self.choice.int(),
+            "probability": self.probability.contiguous(),
+        }
+
+
+def restore(payload: dict[str, Any]) -> TablePolicy:
+    """The inverse of `payload`; ValueError if its parts do not fit together."""
+    policy = TablePolicy(
+        AgeRule(int(payload["max_rounds"]), int(payload["max_age"])),
+        Transmission(payload["power"].double(), payload["order"].long(), payload["split"].bool()),
+        payload["choice"].long(),
+        payload["probability"].double(),
+    )
+    power, order, split = policy.actions
+    sound = (
+        policy.choice.shape == policy.probability.shape
+        and policy.choice.shape[:2] == (len(power), policy.ages.count(policy.group_size))
+        and power.shape == order.shape == (*split.shape, policy.group_size)
+        and 1 in (policy.groups, policy.group_size)
+        and 0 <= policy.choice.min() <= policy.choice.max() < power.shape[1]
+        and (power.isfinite() & (power >= 0)).all()
+        and (order.sort(-1).values == Transmission.of(power).order).all()
+        and (policy.probability >= 0).all()
+        and ((policy.probability.sum(-1) - 1).abs() < 1e-9).all()
+    )
+    if not sound:
+        raise ValueError("its table is inconsistent")
+    return policy

@@ -1,0 +1,125 @@
+"""Typed, immutable settings, and the registry that finds schemes, channels and agents by name."""
+
+import difflib
+import importlib
+import pkgutil
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Self, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+
+from aoitorch.errors import InputError
+
+T = TypeVar("T")
+
+
+def _reject_bool(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("not a number")
+    return value
+
+
+Real = Annotated[float, BeforeValidator(_reject_bool)]
+Whole = Annotated[int, BeforeValidator(_reject_bool)]
+
+
+class Settings(BaseModel):
+    """A config group. Each field's description states its allowed values, for error messages."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, ser_json_inf_nan="strings"
+    )
+    group: ClassVar[str] = ""
+
+    @classmethod
+    def parse(cls, values: object) -> Self:
+        """Validate a mapping; the first fault becomes a one-line InputError."""
+        if isinstance(values, cls):
+            return values
+        if not isinstance(values, Mapping):
+            raise InputError(f"{cls.group or 'the config'} must be a group of keys, not {values!r}")
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(cls._explain(error, values)) from None
+
+    def replace(self, **changes: object) -> Self:
+        """A validated copy with some fields changed."""
+        return self.parse({**dict(self), **changes})
+
+    @classmethod
+    def _explain(cls, error: ValidationError, values: Mapping[Any, Any]) -> str:
+        fault = error.errors()[0]
+        cause = fault.get("ctx", {}).get("error")
+        if isinstance(cause, InputError) or not fault["loc"]:
+            return str(cause or fault["msg"])
+        field = str(fault["loc"][0])
+        key = f"{cls.group}.{field}" if cls.group else field
+        if field not in cls.model_fields:
+            return unknown_key(key, [name for name in cls.model_fields if name != "name"])
+        allowed = cls.model_fields[field].description or fault["msg"]
+        if values.get(field) is None:
+            return f"{key} is required: use {allowed}"
+        return f"{key}={str(values[field])[:80]} is not allowed: use {allowed}"
+
+
+class Named(Settings):
+    """Settings that also carry behaviour, chosen by `name` within a family.
+
+    A direct subclass opens a family by naming its `package`. Its members register themselves when
+    defined, and the package's module of the same name is imported on demand. A saved name can thus
+    select only code that is installed with aoitorch or that the caller has already imported.
+    """
+
+    name: str
+    package: ClassVar[str]
+    _members: ClassVar[dict[tuple[str, str], type["Named"]]] = {}
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        name = cls.model_fields["name"].default
+        if isinstance(name, str):
+            cls._members[cls.package, name] = cls
+
+    @classmethod
+    def parse(cls, values: object) -> Self:
+        """Build the member that `values` names: a name, or a mapping with a `name` key."""
+        if isinstance(values, str):
+            values = {"name": values}
+        if isinstance(values, Mapping) and "name" in values:
+            member = cls._find(str(values["name"]))
+            if member is not cls:
+                return member.parse(values)
+        return super().parse(values)
+
+    @classmethod
+    def _find(cls, name: str) -> type[Self]:
+        if (cls.package, name) not in cls._members:
+            path = importlib.import_module(cls.package).__path__
+            modules = [module.name for module in pkgutil.iter_modules(path)]
+            for module in [name] if name in modules else modules:
+                importlib.import_module(f"{cls.package}.{module}")
+        member = cls._members.get((cls.package, name))
+        if member is None or not issubclass(member, cls):
+            names = sorted(known for package, known in cls._members if package == cls.package)
+            raise InputError(f"{cls.group}={name[:80]} is unknown: use one of {', '.join(names)}")
+        return member
+
+
+def unknown_key(key: str, known: list[str]) -> str:
+    """The message for a key that its group lacks; `known` lists the group's own keys."""
+    close = difflib.get_close_matches(key.rpartition(".")[2], known, n=1)
+    guess = f"did you mean {close[0]}? " if close else ""
+    return f"{key} is not a key here: {guess}this group has {', '.join(known) or 'no keys'}"
+
+
+def per_source(value: T | tuple[T, ...], sources: int, key: str) -> tuple[T, ...]:
+    """Spread one value over all sources, or check that a list has one for each."""
+    if not isinstance(value, tuple):
+        return (value,) * sources
+    if len(value) != sources:
+        raise InputError(
+            f"{key} lists {len(value)} values for system.sources={sources}: "
+            "give one value for all, or one for each source"
+        )
+    return value

@@ -1,0 +1,19 @@
+"""`python -m aoitorch.solve`: the optimal policy and its certificate."""
+
+from pathlib import Path
+from typing import Any
+
+from aoitorch.experiments.cli import Failed, run_command
+from aoitorch.experiments.config import SolveConfig
+from aoitorch.experiments.solving import solve
+
+
+def _job(keys: dict[str, Any], folder: Path) -> float:
+    solution = solve(SolveConfig.parse(keys), folder, verbose=True)
+    if not solution.converged:
+        raise Failed
+    return solution.aoi
+
+
+if __name__ == "__main__":
+    run_command("solve", _job)

@@ -1,0 +1,1 @@
+"""Optimal policies and baselines for a known channel: one module for each `solver` option."""

@@ -1,0 +1,24 @@
+"""`python -m aoitorch.train`: learn a policy, and show it beside the optimum."""
+
+from pathlib import Path
+from typing import Any
+
+from aoitorch.experiments.cli import overridden_keys, run_command
+from aoitorch.experiments.config import flattened, plain
+from aoitorch.experiments.folder import RunFolder
+from aoitorch.experiments.training import TrainConfig, check_unchanged, resume, train
+
+
+def _job(keys: dict[str, Any], folder: Path) -> float:
+    earlier, config = keys.pop("resume"), TrainConfig.parse(keys)
+    if earlier is None:
+        return train(config, folder, verbose=True).score.performance.aoi
+    given = overridden_keys()
+    asked = {key: value for key, value in flattened(plain(config)).items() if key in given}
+    check_unchanged(RunFolder(str(earlier)), asked)
+    slots, seconds = asked.get("train.slots"), asked.get("train.checkpoint_seconds")
+    return resume(str(earlier), slots, config.device, seconds, verbose=True).score.performance.aoi
+
+
+if __name__ == "__main__":
+    run_command("train", _job)

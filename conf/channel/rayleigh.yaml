@@ -1,0 +1,2 @@
+name: rayleigh
+mean_gain_db: 0.0  # per source

@@ -1,0 +1,6 @@
+name: trace
+mean_gain_db: 0.0  # per source
+path: null  # required; per source
+column: null  # a name or a number from 1; per source
+unit: null  # required: db, linear, amplitude
+missing: []  # values that mean no reading

@@ -1,0 +1,20 @@
+defaults:
+  - channel: saved
+  - common
+  - _self_
+
+run: null  # a folder written by solve or train
+slots: 4000000  # in all
+horizon: 4000  # slots in each independent run
+seed: 0
+
+hydra:
+  job:
+    name: evaluate
+  help:
+    header: |
+      Simulate a saved policy, on its own channel or another, with 95% confidence intervals.
+
+        python -m aoitorch.evaluate run=outputs/solve/RUN
+        python -m aoitorch.evaluate run=outputs/solve/RUN channel.mean_gain_db=-3
+        python -m aoitorch.evaluate run=outputs/train/RUN channel=rician channel.k_factor_db=6

@@ -1,0 +1,11 @@
+# The problem itself.
+system:
+  sources: 2  # N
+  rate: 1.7  # R, bit/s/Hz
+  levels: 128  # K, idle included
+  max_rounds: 4  # M
+  power_db: 0.0  # budget, per source; noise power is 1
+  weights: 1.0  # per source
+  max_age: 100  # a number, or auto
+  overflow: saturate  # saturate, wrap
+  power_levels_db: null  # a list or {start:,stop:,step:}, in place of the quantile levels

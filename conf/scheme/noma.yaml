@@ -1,0 +1,3 @@
+name: noma
+link: sinr  # sinr, threshold
+order: optimal  # optimal, adaptive, or a list such as [2,1]

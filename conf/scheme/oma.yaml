@@ -1,0 +1,3 @@
+name: oma
+shares: equal  # equal, optimal, or a list
+budget: energy  # energy, paper

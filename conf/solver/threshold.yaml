@@ -1,0 +1,2 @@
+name: threshold
+tolerance: 1.0e-4  # relative gap between the optimum and its lower bound

@@ -1,0 +1,48 @@
+"""Helpers that the test modules share."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+
+from aoitorch.model.uplink import Scenario
+
+ROOT = Path(__file__).resolve().parents[1]
+SMALL = "system.levels=8 system.max_rounds=2 system.max_age=12 system.rate=1 system.power_db=5"
+_OPTIONS = {"scheme": "noma", "channel": "rayleigh", "solver": "certified", "agent": "q"}
+
+
+def keys(overrides):
+    """Command-line overrides as the nested mapping that the config classes parse."""
+    nested = {}
+    for override in overrides.split():
+        key, value = override.split("=", 1)
+        group, _, field = key.partition(".")
+        value = yaml.safe_load(value.replace(":", ": "))
+        if group in _OPTIONS or group == "assumed":
+            nested.setdefault(group, {"name": _OPTIONS.get(group)})[field or "name"] = value
+        elif field:
+            nested.setdefault(group, {})[field] = value
+        else:
+            nested[group] = value
+    return nested
+
+
+def uplink(overrides=""):
+    return Scenario.parse(keys(overrides)).build()
+
+
+def command(name, *arguments):
+    """The argument list of `python -m aoitorch.<name>`."""
+    return [sys.executable, "-m", f"aoitorch.{name}", *map(str, arguments)]
+
+
+def run(name, *arguments, cwd):
+    """Run a command as a user would. It costs seconds, so prefer the Python functions."""
+    return subprocess.run(command(name, *arguments), cwd=cwd, capture_output=True, text=True)
+
+
+def result_of(folder):
+    return json.loads((Path(folder) / "result.json").read_text())
