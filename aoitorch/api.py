@@ -2,9 +2,11 @@
 
 from aoitorch.agents.base import Agent, Budget, Learner
 from aoitorch.envs.batched import UplinkEnv
+from aoitorch.envs.gym import ENV_ID
 from aoitorch.errors import InputError, TooLargeError
 from aoitorch.experiments.config import SolveConfig
 from aoitorch.experiments.evaluation import EvaluateConfig, evaluate, open_run
+from aoitorch.experiments.outside_policy import score
 from aoitorch.experiments.solving import solve
 from aoitorch.experiments.training import TrainConfig, resume, train
 from aoitorch.model.action import Choice, Transmission
@@ -17,6 +19,7 @@ from aoitorch.policies.base import Policy
 from aoitorch.policies.table import TablePolicy
 
 __all__ = [
+    "ENV_ID",
     "AgeState",
     "Agent",
     "Budget",
@@ -39,6 +42,7 @@ __all__ = [
     "evaluate",
     "open_run",
     "resume",
+    "score",
     "solve",
     "train",
 ]

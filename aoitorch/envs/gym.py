@@ -1,0 +1,172 @@
+"""Gymnasium adapters, and policies written against them.
+
+An observation is float32 [2N]: each source's round, then each source's age. An action is integer:
+each source's level (0 is strongest, K − 1 is idle); then, unless the scheme is oma, each source's
+priority (0 to N − 1; the highest is decoded first, or gets the slot under tdma); then, under
+hybrid, 1 to split the slot. The reward is −Σ w(Δ + ½) − Σ β·P, for the given `multipliers` β.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import gymnasium
+import numpy as np
+import torch
+from gymnasium import spaces
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
+
+from aoitorch.envs.batched import UplinkEnv
+from aoitorch.errors import InputError
+from aoitorch.model.action import Transmission
+from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeState
+from aoitorch.model.radio import Radio
+from aoitorch.model.schemes import SeparableScheme
+from aoitorch.model.tensors import CPU, seeded
+from aoitorch.model.uplink import Scenario
+from aoitorch.policies.base import Policy
+from aoitorch.settings import per_source
+
+ENV_ID = "aoitorch/Uplink-v0"
+Array = NDArray[Any]
+ScenarioLike = Scenario | Mapping[str, Any] | None
+
+
+def action_sizes(radio: Radio) -> list[int]:
+    priorities = [] if radio.separable else [radio.sources] * radio.sources
+    return [radio.levels] * radio.sources + priorities + [2] * radio.scheme.may_split
+
+
+def observe(state: AgeState) -> Array:
+    return torch.cat(state, dim=-1).float().cpu().numpy()
+
+
+def transmission(radio: Radio, actions: ArrayLike, copies: int) -> Transmission:
+    """Integer actions [copies, ·] in physical terms. Levels alone keep the sources' own order."""
+    sizes, sources, given = action_sizes(radio), radio.sources, np.asarray(actions)
+    fitting = given.shape in ((copies, len(sizes)), (copies, sources))
+    if (
+        not fitting
+        or not ((given >= 0) & (given < sizes[: given.shape[1]]) & (given % 1 == 0)).all()
+    ):
+        raise InputError(
+            f"actions must be whole numbers of shape ({copies}, {len(sizes)}), or the first "
+            f"{sources} columns of that, from 0 and below {sizes}"
+        )
+    action = torch.tensor(given.astype(np.int64), device=radio.weights.device)
+    level, priority, split = action.tensor_split([sources, 2 * sources], dim=1)
+    order = priority.argsort(dim=1, descending=True, stable=True) if priority.numel() else None
+    return radio.transmit(level, order, split[:, 0] > 0 if split.numel() else None)
+
+
+class FunctionPolicy(Policy):
+    """Anyone's policy: a function from observations [B, 2N] to actions [B, ·], in NumPy."""
+
+    def __init__(self, function: Callable[[Array], ArrayLike], radio: Radio) -> None:
+        self.function, self.radio = function, radio
+
+    def to(self, device: torch.device) -> "FunctionPolicy":
+        return FunctionPolicy(self.function, self.radio.to(device))
+
+    def act(self, state: AgeState, generator: torch.Generator) -> Transmission:
+        return transmission(self.radio, self.function(observe(state)), len(state.age))
+
+
+class _Copies:
+    """What both adapters do, on a batch."""
+
+    def __init__(
+        self, scenario: ScenarioLike, multipliers: float | Sequence[float], copies: int
+    ) -> None:
+        uplink = Scenario.parse({} if scenario is None else scenario).build()
+        scheme = uplink.radio.scheme
+        if isinstance(scheme, SeparableScheme) and scheme.shares_are_free:
+            raise InputError(
+                "scheme.shares=optimal needs the solver: list the shares that it found"
+            )
+        self.env, self.copies = UplinkEnv(uplink, CPU), copies
+        self.radio = radio = self.env.radio
+        given = tuple(np.atleast_1d(multipliers)) if np.ndim(multipliers) else multipliers
+        self.prices = np.array(per_source(given, radio.sources, "multipliers"), dtype=float)
+        highest = np.repeat([radio.ages.max_rounds, radio.ages.max_age], radio.sources)
+        self.observation_space = spaces.Box(0, highest.astype(np.float32), dtype=np.float32)
+        self.action_space = spaces.MultiDiscrete(action_sizes(radio))
+
+    def reset(self, random: np.random.Generator) -> Array:
+        self.generator = seeded(int(random.integers(2**63)), CPU)
+        self.state = self.env.reset(self.copies)
+        return observe(self.state)
+
+    def step(self, actions: ArrayLike) -> tuple[Array, Array, dict[str, Array]]:
+        action = transmission(self.radio, actions, self.copies)
+        aoi = (self.state.age.numpy() + SLOT_AGE_OFFSET) @ self.radio.weights.numpy()
+        self.state, decoded = self.env.step(self.state, action, self.generator)
+        info = {"aoi": aoi, "power": action.power.numpy(), "decoded": decoded.numpy()}
+        return observe(self.state), -aoi - info["power"] @ self.prices, info
+
+
+class UplinkGymEnv(gymnasium.Env[Array, Array]):
+    """One uplink. It never terminates; `gymnasium.make` truncates it after 1000 slots."""
+
+    def __init__(
+        self, scenario: ScenarioLike = None, multipliers: float | Sequence[float] = 0.0
+    ) -> None:
+        self._copies = _Copies(scenario, multipliers, 1)
+        self.radio = self._copies.radio
+        self.observation_space = self._copies.observation_space
+        self.action_space = self._copies.action_space
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        return self._copies.reset(self.np_random)[0], {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        observation, reward, info = self._copies.step(np.asarray(action)[None])
+        return observation[0], float(reward[0]), False, False, {k: v[0] for k, v in info.items()}
+
+
+class UplinkVectorEnv(VectorEnv[Array, Array, Array]):
+    """Many uplinks in one batched step. All are truncated together, and reset on the next step."""
+
+    metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike = None,
+        multipliers: float | Sequence[float] = 0.0,
+        max_episode_steps: int | None = None,
+    ) -> None:
+        self._copies = _Copies(scenario, multipliers, num_envs)
+        self.num_envs, self.radio, self._limit = num_envs, self._copies.radio, max_episode_steps
+        self.single_observation_space = self._copies.observation_space
+        self.single_action_space = self._copies.action_space
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._steps = 0
+        return self._copies.reset(self.np_random), {}
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        never = np.zeros(self.num_envs, dtype=bool)
+        if self._steps == self._limit:
+            return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
+        observation, reward, info = self._copies.step(actions)
+        self._steps += 1
+        present = {f"_{key}": ~never for key in info}
+        return observation, reward, never, never | (self._steps == self._limit), info | present
+
+
+gymnasium.register(
+    ENV_ID,
+    entry_point=f"{__name__}:UplinkGymEnv",
+    vector_entry_point=f"{__name__}:UplinkVectorEnv",
+    max_episode_steps=1000,
+)
