@@ -50,10 +50,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("agent")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--cases", type=int, nargs="+", help="row numbers from 0; all by default")
+    parser.add_argument("--cases", help="row numbers from 0, such as 0,4; all by default")
     options, overrides = parser.parse_known_args()
     cases = GRID + OFF_GRID
     gaps = "median gap", "worst gap", "worst overspend"
     print_header("case", "optimum", *gaps, "slots", "CPU s a seed")
-    for number in options.cases or range(len(cases)):
+    for number in map(int, options.cases.split(",")) if options.cases else range(len(cases)):
         measure(cases[number], [f"agent={options.agent}", *overrides], options.seeds)

@@ -17,7 +17,7 @@ from aoitorch.errors import TooLargeError
 from aoitorch.model.ages import AgeRule
 from aoitorch.model.tensors import CPU, exact
 
-# Each renewal restarts from the start state with this probability. Periodic and multichain policies
+# Each slot restarts from the start state with this probability. Periodic and multichain policies
 # then have one stationary distribution, which tends to the time average from the start state.
 RESTART = 1e-10
 MOST_TRANSITIONS = 16_000_000  # states × outcomes
@@ -81,12 +81,13 @@ class Chain:
 
     def __init__(self, space: StateSpace, outcomes: Tensor) -> None:
         self.space, self.outcomes = space, outcomes
-        self._silent = torch.nn.functional.pad(outcomes[:, 0], (0, 1))
+        self._onward = outcomes * (1 - RESTART)
+        self._silent = torch.nn.functional.pad(self._onward[:, 0], (0, 1))
         lasting = self._silent.take(space.paths[:, :-1]).cumprod(1)
         self._reach = torch.nn.functional.pad(lasting, (1, 0), value=1.0).take(space.steps)
         duration = self._along_paths(outcomes.new_ones(space.size))
         self._mean_duration = duration.mean()
-        flow = outcomes.index_select(0, space.step_state) * (self._reach * (1 - RESTART))[:, None]
+        flow = self._onward.index_select(0, space.step_state) * self._reach[:, None]
         build = _dense_solver if space.renewals <= _MOST_DENSE else _sparse_solver
         self._solve = build(space, flow, duration / self._mean_duration)
 
@@ -112,7 +113,7 @@ class Chain:
         at_renewal = self._solve(self._along_paths(cost), False)
         gain = at_renewal[0] / self._mean_duration
         after = pad(at_renewal, (0, 1)).take(space.next_renewal)
-        value = pad(cost - gain + (1 - RESTART) * torch.linalg.vecdot(self.outcomes, after), (0, 1))
+        value = pad(cost - gain + torch.linalg.vecdot(self._onward, after), (0, 1))
         lasting = self._silent
         for jump in space.jumps:
             value = value.addcmul(lasting, value.take(jump))

@@ -58,7 +58,7 @@ def evaluate_table(
         cap_share=tails[:, 1],
         send_share=means[1],
         overlap_share=float(means[2]),
-        settled=settles(*chain.values(age @ weights), occupancy),
+        settled=settles(*chain.values(age @ weights), occupancy, float(aoi.max())),
     )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from aoitorch.model.radio import Radio
 
 _CAP_DISTORTION = 1e-4
-_SLOW_START_SLOTS = 1000
+_SLOW_START_SLOTS = 100
 BUDGET_MARGIN = 0.01  # a learned policy may overspend by this much
 
 
@@ -94,6 +94,6 @@ class Performance:
         return found
 
 
-def settles(gain: float, values: Tensor, occupancy: Tensor) -> bool:
-    """Whether the start state shifts the average of 10⁶ slots by under 0.1%."""
-    return abs(float(values[0] - occupancy @ values)) < _SLOW_START_SLOTS * gain
+def settles(gain: float, values: Tensor, occupancy: Tensor, age: float) -> bool:
+    """Whether the start state is worth few slots' cost, beyond the climb to a typical `age`."""
+    return abs(float(values[0] - occupancy @ values)) < (_SLOW_START_SLOTS + age) * gain

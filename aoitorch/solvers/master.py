@@ -48,6 +48,10 @@ def best_mix(costs: Array, loads: Array, box: tuple[Array, Array] | None = None)
     lower = np.zeros(len(matrix))
     solver.addCols(len(matrix), objective, lower, upper, matrix.size, starts, rows, matrix.ravel())
     solver.run()
+    if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        # The thriftiest policy is a valid answer; the gap then stays open, and is reported.
+        thrifty = loads.max(1).argmin()
+        return Mix(float(costs[thrifty]), np.eye(count)[thrifty], np.zeros(sources))
     solution = solver.getSolution()
     weights = np.maximum(solution.col_value, 0.0)
     prices = np.maximum(-np.array(solution.row_dual[:sources]), 0.0) * scale

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from aoitorch.model.ages import AgeRule
+from aoitorch.model.ages import AgeRule, outcome_bits
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.policies.exact import evaluate_table
 from aoitorch.policies.performance import Performance
@@ -77,7 +77,7 @@ class Planner:
             policy, performance = self._realise(mix, usable)
             if (performance.power > budgets).any() and self._rounds_left > 0:
                 self._rounds_left -= 20
-                usable = usable * (budgets / performance.power).clamp(max=1) ** 2
+                usable = usable * (budgets / performance.power).clamp(0.5, 1) ** 2
                 continue
             if self._cap_matters(performance.aoi / mix.cost - 1) and self._grow(
                 performance, mix, usable
@@ -90,6 +90,8 @@ class Planner:
             if proven or self._rounds_left <= 0 or not self._may_improve(mix, usable, target):
                 best = max(self.cuts, key=lambda cut: cut.bound(budgets))
                 bound = min(best.bound(budgets), performance.aoi)
+                if proven and not performance.settled:
+                    policy, performance = self._stirred(usable, bound) or (policy, performance)
                 feasible = bool((performance.power <= budgets).all())
                 return Plan(policy, performance, bound, best.prices, proven and feasible)
 
@@ -166,15 +168,16 @@ class Planner:
                 return mix
             # Prices stay in a box around the best ones, which widens until it promises progress.
             centre, nudge = cut.prices * budgets, 1e-3 * weights
-            for _ in range(40):
+            bound = max(bound, 0.0)
+            wanted = min(0.3 * (mix.cost - bound), 0.1 * mix.cost)
+            for _ in range(120):
                 low = (centre / (1 + radius) - nudge * radius).clamp(min=0)
                 step = self._mix(budgets, (low, centre * (1 + radius) + nudge * radius))
-                if step.cost - bound >= min(0.3 * (mix.cost - bound), 0.05 * abs(bound)):
+                if step.cost - bound >= wanted:
                     break
                 radius *= 2
-            slack = min(mix.cost - bound, abs(bound)) / 20
-            self._price(exact(step.prices) / budgets, column.choice, slack)
-            radius /= 2
+            self._price(exact(step.prices) / budgets, column.choice, wanted / 6)
+            radius = max(radius / 2, 1e-4)
 
     def _prove(self, budgets: Tensor, aoi: float) -> bool:
         """Whether a cut over all actions is within tolerance; searches them all if need be."""
@@ -187,13 +190,46 @@ class Planner:
             self._price(cut.prices, column.choice, self.tolerance * aoi / 20, everywhere=True)
         return proven()
 
+    def _stirred(self, budgets: Tensor, bound: float) -> tuple[TablePolicy, Performance] | None:
+        """A mix that is still within tolerance, but forgets its start sooner.
+
+        Starved sources tie between sending and giving up. The linear programme may then pick
+        policies that share almost no state, and one run stays with either for millions of slots.
+        The other tied policies, found by nudging each price, form bridges between them.
+        """
+        (cut, column), first = self._best(budgets), len(self._columns)
+        for signs in outcome_bits(min(len(budgets), 4), CPU):
+            nudges = exact(signs)[torch.arange(len(budgets), device=CPU) % 4] - 0.5
+            self._price(
+                cut.prices * (1 + 0.01 * nudges), column.choice, self.tolerance * bound / 20
+            )
+        bridges = self._columns[first:]
+        power = torch.stack([bridge.power for bridge in bridges]).mean(0)
+        aoi = sum(bridge.aoi for bridge in bridges) / len(bridges)
+        for share in 0.7 ** np.arange(1, 16):
+            left = (budgets - share * power) / (1 - share)
+            if (left <= 0).any():
+                continue
+            rest, limit = self._mix(left), bound * (1 + self.tolerance)
+            weights, cost = (1 - share) * rest.weights, share * aoi + (1 - share) * rest.cost
+            weights[first:] += share / len(bridges)
+            if cost <= limit:
+                policy, found = self._realise(Mix(cost, weights, rest.prices), budgets)
+                if found.aoi <= limit and (found.power <= budgets * (1 + _BUDGET_RESERVE)).all():
+                    return policy, found
+        return None
+
     def _realise(self, mix: Mix, budgets: Tensor) -> tuple[TablePolicy, Performance]:
         """The stationary policy of a mix, and its exact figures at the true cap."""
         used = [(self._columns[j], mix.weights[j]) for j in np.flatnonzero(mix.weights > 0)]
         choice = torch.stack([column.choice for column, _ in used], dim=1)
         mass = torch.stack([weight * column.occupancy for column, weight in used], dim=1)
         unvisited = mass.sum(1) < 1e-15
-        choice[unvisited] = self._best(budgets)[1].choice[unvisited, None]
+        # The best cut's policy is greedy in every state, but may be for a far larger budget.
+        advice = self._best(budgets)[1]
+        if (advice.power > 1e3 * budgets).any():
+            advice = max(used, key=lambda pair: pair[1])[0]
+        choice[unvisited] = advice.choice[unvisited, None]
         mass[unvisited] = 1.0
         problem = self.problem
         policy = TablePolicy.joint(self._priced.ages, problem.actions, choice, mass)
