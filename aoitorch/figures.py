@@ -1,0 +1,15 @@
+"""`python -m aoitorch.figures`: the paper's numerical figures, from real runs."""
+
+from pathlib import Path
+from typing import Any
+
+from aoitorch.experiments.cli import run_command
+from aoitorch.experiments.reproducing import FiguresConfig, reproduce
+
+
+def _job(keys: dict[str, Any], folder: Path) -> None:
+    reproduce(FiguresConfig.parse(keys), folder, verbose=True)
+
+
+if __name__ == "__main__":
+    run_command("figures", _job)
