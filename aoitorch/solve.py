@@ -5,6 +5,7 @@ from typing import Any
 
 from aoitorch.experiments.cli import Failed, run_command
 from aoitorch.experiments.config import SolveConfig
+from aoitorch.experiments.objective import objective
 from aoitorch.experiments.solving import solve
 
 
@@ -12,7 +13,7 @@ def _job(keys: dict[str, Any], folder: Path) -> float:
     solution = solve(SolveConfig.parse(keys), folder, verbose=True)
     if not solution.converged:
         raise Failed
-    return solution.aoi
+    return objective([solution.performance], solution.uplink.radio)
 
 
 if __name__ == "__main__":

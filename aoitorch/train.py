@@ -6,18 +6,22 @@ from typing import Any
 from aoitorch.experiments.cli import overridden_keys, run_command
 from aoitorch.experiments.config import flattened, plain
 from aoitorch.experiments.folder import RunFolder
-from aoitorch.experiments.training import TrainConfig, check_unchanged, resume, train
+from aoitorch.experiments.objective import objective
+from aoitorch.experiments.training import TrainConfig, Trained, check_unchanged, resume, train
 
 
 def _job(keys: dict[str, Any], folder: Path) -> float:
     earlier, config = keys.pop("resume"), TrainConfig.parse(keys)
-    if earlier is None:
-        return train(config, folder, verbose=True).score.performance.aoi
+    trained = train(config, folder, True) if earlier is None else _resume(str(earlier), config)
+    return objective(trained.score.replicas, trained.score.references.uplink.radio)
+
+
+def _resume(folder: str, config: TrainConfig) -> Trained:
     given = overridden_keys()
     asked = {key: value for key, value in flattened(plain(config)).items() if key in given}
-    check_unchanged(RunFolder(str(earlier)), asked)
+    check_unchanged(RunFolder(folder), asked)
     slots, seconds = asked.get("train.slots"), asked.get("train.checkpoint_seconds")
-    return resume(str(earlier), slots, config.device, seconds, verbose=True).score.performance.aoi
+    return resume(folder, slots, config.device, seconds, verbose=True)
 
 
 if __name__ == "__main__":

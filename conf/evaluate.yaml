@@ -6,6 +6,7 @@ defaults:
 run: null  # a folder written by solve or train
 slots: 4000000  # in all
 horizon: 4000  # slots in each independent run
+replay: false  # also play the channel's traces in time order
 seed: 0
 
 hydra:
@@ -17,4 +18,5 @@ hydra:
 
         python -m aoitorch.evaluate run=outputs/solve/RUN
         python -m aoitorch.evaluate run=outputs/solve/RUN channel.mean_gain_db=-3
+        python -m aoitorch.evaluate run=outputs/solve/TRACE_RUN replay=true
         python -m aoitorch.evaluate run=outputs/train/RUN channel=rician channel.k_factor_db=6

@@ -16,4 +16,5 @@ hydra:
 
         python -m aoitorch.solve +scheme=noma
         python -m aoitorch.solve scheme=oma scheme.shares=optimal system.power_db=[0,10]
+        python -m aoitorch.solve -m scheme=oma,noma system.power_db=-2,0,5
         python -m aoitorch.solve channel=trace channel.path=rssi.csv channel.unit=db

@@ -27,4 +27,5 @@ hydra:
 
         python -m aoitorch.train +scheme=noma
         python -m aoitorch.train scheme=oma agent=model system.power_db=5
+        python -m aoitorch.train -m scheme=oma,noma seed=0,1,2 launcher=joblib
         python -m aoitorch.train resume=outputs/train/RUN train.slots=60000000

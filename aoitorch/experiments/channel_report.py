@@ -1,12 +1,64 @@
 """What a run should say about its channel."""
 
 from pathlib import Path
+from typing import Any
 
 from aoitorch.model.channels.trace import TraceFading
+from aoitorch.model.traces import Trace
+from aoitorch.model.traces.columns import quoted
+from aoitorch.model.traces.diagnostics import lag_one_correlation
 from aoitorch.model.uplink import Uplink
+from aoitorch.reporting import terminal
+from aoitorch.reporting.files import write_csv
+
+REPORT = "trace_report"  # the name of its files
 
 
 def report_channel(uplink: Uplink, folder: Path | None, verbose: bool) -> list[str]:
-    """The warnings of the uplink's traces."""
-    traces = [one for one in dict.fromkeys(uplink.fadings) if isinstance(one, TraceFading)]
-    return [warning for fading in traces for warning in fading.trace.warnings]
+    """Say what was read from the uplink's traces, save that in `folder`, and return warnings."""
+    users: dict[TraceFading, list[int]] = {}
+    for source, fading in enumerate(uplink.fadings):
+        if isinstance(fading, TraceFading):
+            users.setdefault(fading, []).append(source)
+    traces = {_title(fading.trace): fading.trace for fading in users}
+    rows = [_facts(fading, sources, uplink) for fading, sources in users.items()]
+    if verbose:
+        for fading, row in zip(users, rows, strict=True):
+            terminal.say(_sentence(_title(fading.trace), row))
+    if folder and rows:
+        from aoitorch.reporting.style import save_figure  # slow to import
+        from aoitorch.reporting.trace_plot import trace_figure
+
+        write_csv(folder / f"{REPORT}.csv", rows)
+        save_figure(trace_figure([fading.trace for fading in users]), folder, REPORT)
+    found = [(_title(one.trace), warning) for one in users for warning in one.trace.warnings]
+    return [f"{title}: " * (len(traces) > 1) + text for title, text in dict.fromkeys(found)]
+
+
+def _title(trace: Trace) -> str:
+    return f"{quoted(trace.column)} of {quoted(Path(trace.file).name)}"
+
+
+def _facts(fading: TraceFading, sources: list[int], uplink: Uplink) -> dict[str, Any]:
+    trace = fading.trace
+    return {
+        "sources": " ".join(str(source + 1) for source in sources),
+        "file": terminal.printable(trace.file),
+        "column": terminal.printable(trace.column),
+        "unit": terminal.printable(trace.unit),
+        "rows_used": len(trace.gains),
+        "rows_dropped": trace.rows_dropped,
+        "distinct_values": len(fading.values),
+        "low": trace.low,
+        "high": trace.high,
+        "levels": len(set(uplink.radio.level_table[sources[0]].tolist())),
+        "lag_1_correlation": lag_one_correlation(trace.gains),
+    }
+
+
+def _sentence(title: str, row: dict[str, Any]) -> str:
+    return (
+        f"Read {title}: {row['rows_used']:,} rows used, {row['rows_dropped']:,} dropped; "
+        f"{row['distinct_values']:,} distinct values from {row['low']:.6g} to {row['high']:.6g} "
+        f"({row['unit']}); {row['levels']} power levels left after merging, idle included."
+    )

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from aoitorch.agents.loop import Training
 from aoitorch.envs.batched import UplinkEnv
+from aoitorch.envs.replay import Replay, ReplayEnv, replay
 from aoitorch.envs.simulation import FEWEST_COPIES, simulate
 from aoitorch.errors import InputError, TooLargeError
 from aoitorch.experiments.channel_report import report_channel
@@ -18,6 +19,7 @@ from aoitorch.experiments.folder import RunFolder, claim
 from aoitorch.model.channels import Channel
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import seeded
+from aoitorch.model.traces.diagnostics import REPLAY_ADVICE
 from aoitorch.model.uplink import Scenario, Uplink
 from aoitorch.policies.base import Policy
 from aoitorch.policies.exact import evaluate_exactly
@@ -36,6 +38,7 @@ class EvaluateConfig(Settings):
     )
     slots: Whole = Field(default=4_000_000, ge=1000, le=10**10, description="1000 to 1e10 slots")
     horizon: Whole = Field(default=4000, ge=20, le=10**8, description="20 to 1e8 slots")
+    replay: StrictBool = Field(default=False, description="true or false")
     seed: Seed = 0
     device: Device = "auto"
 
@@ -55,6 +58,7 @@ class Evaluation:
     exact: Performance | None  # where the policy is a table that fits
     slots: int
     warnings: list[str]
+    replayed: Replay | None = None  # with `replay`: the traces in time order
 
     def record(self) -> dict[str, Any]:
         """The content of result.json, but for its format number."""
@@ -62,6 +66,7 @@ class Evaluation:
             "exact_aoi": self.exact and self.exact.aoi,
             "exact_power": self.exact and self.exact.power.tolist(),
             "slots": self.slots,
+            **({"replay": self.replayed.record(self.radio)} if self.replayed else {}),
             "warnings": self.warnings,
         }
 
@@ -93,6 +98,7 @@ def evaluate(
     policy, uplink = open_run(config.run, config.channel)
     device, radio = pick_device(config.device), uplink.radio
     horizon = min(config.horizon, max(20, config.slots // FEWEST_COPIES))
+    in_order = ReplayEnv(uplink, device, horizon) if config.replay else None
     with claim(folder) as run:
         warnings = report_channel(uplink, run.path if run else None, verbose)
         env, generator = UplinkEnv(uplink, device), seeded(config.seed, device)
@@ -101,19 +107,39 @@ def evaluate(
             if (table := policy.as_table()) is not None:
                 exact = evaluate_exactly(table, uplink)
         warnings += _warnings(simulated, exact, radio)
-        evaluation = Evaluation(radio, simulated, exact, config.slots, warnings)
+        replayed = replay(policy, in_order, generator, config.slots) if in_order else None
+        if replayed:
+            warnings = [warning.removesuffix(f"; {REPLAY_ADVICE}") for warning in warnings]
+            warnings += [f"in the replay, {warning}" for warning in replayed.warnings(radio)]
+        evaluation = Evaluation(radio, simulated, exact, config.slots, warnings, replayed)
         if run:
             run.save_config(config)
             write_json(run.result, evaluation.record())
     if verbose:
-        terminal.show_policies(
-            radio, {"simulated": simulated} | ({"exact": exact} if exact else {})
-        )
-        terminal.say(f"± is a 95% confidence interval, from {config.slots:,} slots.")
-        terminal.warn(warnings)
-        if run:
-            terminal.say(f"Run folder: {run.path}")
+        _show(evaluation, run)
     return evaluation
+
+
+def _show(evaluation: Evaluation, run: RunFolder | None) -> None:
+    replayed = evaluation.replayed
+    rows = {
+        "simulated": evaluation.simulated,
+        "exact": evaluation.exact,
+        "replayed": replayed and replayed.performance,
+    }
+    terminal.show_policies(evaluation.radio, {name: one for name, one in rows.items() if one})
+    terminal.say(f"± is a 95% confidence interval, from {evaluation.slots:,} slots.")
+    if replayed:
+        change = replayed.performance.aoi / (evaluation.exact or evaluation.simulated).aoi - 1
+        terminal.say(
+            f"Replayed in time order, the AoI is {change:+.1%} against independent slots. "
+            "Its interval also covers the spread between tenths of the trace."
+        )
+        for line in replayed.method:
+            terminal.say(f"Replay: {line}.")
+    terminal.warn(evaluation.warnings)
+    if run:
+        terminal.say(f"Run folder: {run.path}")
 
 
 def _warnings(simulated: Performance, exact: Performance | None, radio: Radio) -> list[str]:

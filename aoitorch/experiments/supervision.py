@@ -1,8 +1,11 @@
 """What surrounds the training loop: the progress bar, TensorBoard, checkpoints and signals."""
 
 import shlex
+import signal
+import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self
 
 from rich.console import Console
@@ -16,9 +19,31 @@ from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import seeded
 from aoitorch.policies.performance import Performance
 from aoitorch.policies.store import save_record
+from aoitorch.reporting import terminal
 
 _MAPS_DURING = (0.02, 0.1, 0.5)  # shares of the run
-_OUTCOME_FIELDS = ("aoi", "gap", "overspend", "optimum", "fixed_power_aoi")
+_OUTCOME_FIELDS = ("aoi", "gap", "overspend")
+
+
+@contextmanager
+def _deferred_requeue() -> Iterator[list[int]]:
+    """Hold back submitit's notice of a timeout until the checkpoint is saved.
+
+    Its handler for SIGUSR2 requeues the job and exits at once.
+    """
+    notices: list[int] = []
+    number = getattr(signal, "SIGUSR2", None)  # Windows has none
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if number is None or not in_main_thread or not callable(signal.getsignal(number)):
+        yield notices
+        return
+    handler = signal.signal(number, lambda caught, _: notices.append(caught))
+    try:
+        yield notices
+    finally:
+        signal.signal(number, handler)
+    if notices:
+        signal.raise_signal(number)
 
 
 class Supervisor:
@@ -56,15 +81,17 @@ class Supervisor:
         trainer = self.trainer
         if trainer.step_count == 0:
             self._log_map("1_start")
+        elif self.verbose:
+            terminal.say(f"Continuing from the checkpoint at {trainer.slots:,} slots.")
         if self.run and not trainer.done:  # a resumed run's old result no longer describes it
             self.run.result.unlink(missing_ok=True)
         maps = [share for share in _MAPS_DURING if share > trainer.progress]
         columns = *Progress.get_default_columns(), TextColumn("{task.fields[status]}")
         bar = Progress(*columns, console=Console(stderr=True), disable=not self.verbose)
-        with deferred_signals() as signals, bar:
+        with deferred_signals() as signals, _deferred_requeue() as notices, bar:
             task = bar.add_task("Learning", total=trainer.steps, status="")
             logged, saved_at = len(trainer.curve), time.monotonic()
-            while not trainer.done and not signals:
+            while not (trainer.done or signals or notices):
                 trainer.step()
                 if len(trainer.curve) > logged:
                     logged, point = len(trainer.curve), trainer.curve[-1]
@@ -80,12 +107,13 @@ class Supervisor:
                     self._save()
                     saved_at = time.monotonic()
             self._save()
-        if signals:
+        if signals or (notices and not trainer.done):
             advice = "nothing was saved"
             if self.run:
                 key = shlex.quote(f'resume="{self.run.path}"')
                 advice = f"continue with: python -m aoitorch.train {key}"
-            raise Interrupted(f"stopped after {trainer.slots:,} slots; {advice}", signals[0])
+            number = [*signals, *notices][0]
+            raise Interrupted(f"stopped after {trainer.slots:,} slots; {advice}", number)
         self._log_map("3_end")
 
     def log_outcome(self, settings: Mapping[str, object], record: Mapping[str, Any]) -> None:
@@ -102,11 +130,13 @@ class Supervisor:
     def _log_map(self, stage: str) -> None:
         if self.board is None:
             return
-        from aoitorch.reporting.action_maps import action_map_figure  # slow to import
+        from aoitorch.reporting.action_maps import action_map_card  # slow to import
 
         trainer, agent = self.trainer, self.trainer.agent
         generator = seeded(derived_seed(trainer.seed, "map"), trainer.env.device)
         counts = count_actions(agent.freeze()[0], trainer.env, agent.radio, generator, shown=2)
-        caption = f"after {trainer.slots:,} slots"
-        figure = action_map_figure(counts, agent.radio.ages.max_rounds, caption)
-        self.board.add_figure(f"action_probability/{stage}", figure, trainer.slots)
+        for source, own in enumerate(counts, start=1):
+            title = f"source {source}, after {trainer.slots:,} slots"
+            figure = action_map_card(own, agent.radio.ages.max_rounds, title)
+            tag = f"action_probability/source_{source}/{stage}"
+            self.board.add_figure(tag, figure, trainer.slots)

@@ -13,6 +13,7 @@ from aoitorch.errors import InputError
 from aoitorch.model.channels.base import TIE_MARGIN, Channel, Fading
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.model.traces import Trace, read_trace
+from aoitorch.model.traces.copies import is_copy, read_copy, write_copy
 from aoitorch.settings import Whole, per_source
 
 Unit = Literal["db", "linear", "amplitude"]
@@ -70,6 +71,8 @@ def _load(
     path: Path, column: Column, unit: Unit, missing: tuple[Sentinel, ...], version: object
 ) -> TraceFading:
     """`version` only keys the cache, so that an edited file is read again."""
+    if unit == "linear" and column is None and not missing and is_copy(path):
+        return TraceFading(read_copy(path))
     return TraceFading(read_trace(path, column, unit, missing))
 
 
@@ -99,7 +102,7 @@ class Measured(Channel):
         fadings = self.fadings(sources)
         names = {one: f"{stem}-{n + 1}.npy" for n, one in enumerate(dict.fromkeys(fadings))}
         for fading, name in names.items():
-            np.save(folder / name, fading.trace.gains)
+            write_copy(folder / name, fading.trace)
         paths = tuple(names[fading] for fading in fadings)
         return Measured(path=paths, unit="linear", mean_gain_db=self.mean_gain_db)
 

@@ -9,6 +9,7 @@ _USUAL_SENTINELS = (0, -1, 99, -99, 100, -100, 127, -127, -128, 255, -200, 999, 
 _DECIBELS_PER_DECADE = {"linear": 10, "amplitude": 20}
 _FEW_READINGS = 100
 _STRONG_CORRELATION = 0.3
+REPLAY_ADVICE = "evaluate with replay=true shows what that costs"
 
 
 def diagnose(readings: NDArray[np.float64], gains: NDArray[np.float64], unit: str) -> Iterator[str]:
@@ -24,13 +25,17 @@ def diagnose(readings: NDArray[np.float64], gains: NDArray[np.float64], unit: st
         yield "no reading is negative and most are near 1 or below; check that channel.unit is db"
     if np.all(readings[1:] >= readings[:-1]):
         yield "the readings never decrease, like a time or a counter; check channel.column"
-    centred = gains - 1
-    correlation = float(centred[1:] @ centred[:-1] / (centred @ centred))
+    correlation = lag_one_correlation(gains)
     if abs(correlation) > max(_STRONG_CORRELATION, 3 / np.sqrt(count)):
         yield (
             f"the gains are strongly correlated in time (lag-1 correlation {correlation:.2f}), "
-            "but the model takes slots to be independent; replay the trace to see what that costs"
+            f"but the model takes slots to be independent; {REPLAY_ADVICE}"
         )
+
+
+def lag_one_correlation(series: NDArray[np.float64]) -> float:
+    centred = series - series.mean()
+    return float(centred[1:] @ centred[:-1] / (centred @ centred or 1))
 
 
 def _likely_sentinels(readings: NDArray[np.float64], unit: str) -> Iterator[tuple[float, int]]:

@@ -15,14 +15,26 @@ from aoitorch.model.traces.diagnostics import diagnose
 from aoitorch.model.traces.formats import read_column
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trace:
     gains: NDArray[np.float64]  # linear power gains in file order, divided by their mean
+    used: NDArray[np.bool_]  # for each data row, whether it has a reading in this column
+    file: str  # absolute; the rows of one file are taken to be simultaneous
     column: str  # header text, or "column 4"; the user's text, unescaped
-    rows_dropped: int  # data rows with no reading in this column
+    unit: str
     low: float  # range of the readings used, in the file's unit
     high: float
     warnings: tuple[str, ...]
+
+    @property
+    def rows_dropped(self) -> int:
+        return len(self.used) - len(self.gains)
+
+    def by_row(self) -> NDArray[np.float64]:
+        """The gain in each data row; NaN where there is no reading."""
+        gains = np.full(len(self.used), np.nan)
+        gains[self.used] = self.gains
+        return gains
 
 
 def read_trace(
@@ -40,14 +52,16 @@ def read_trace(
         raise InputError("channel.missing must be a list, such as [0, -999]")
     parser = CellParser(missing)
     try:
-        return _to_trace(read_column(Path(path), column, parser), unit, parser.missing_numbers)
+        found = read_column(Path(path), column, parser)
+        return _to_trace(found, str(Path(path).resolve()), unit, parser.missing_numbers)
     except InputError as error:
         raise type(error)(f"channel.path {quoted(path, limit=500)}: {error}") from error
 
 
-def _to_trace(column: Column, unit: str, missing: list[float]) -> Trace:
+def _to_trace(column: Column, file: str, unit: str, missing: list[float]) -> Trace:
     name = quoted(column.name)
-    values = column.values[~(np.isnan(column.values) | np.isin(column.values, missing))]
+    used = ~(np.isnan(column.values) | np.isin(column.values, missing))
+    values = column.values[used]
     if np.iscomplexobj(values) and unit != "amplitude":
         raise InputError(f"{name} is complex; set channel.unit=amplitude to use its magnitude")
     readings: NDArray[np.float64] = np.abs(values) if np.iscomplexobj(values) else values.real
@@ -80,4 +94,4 @@ def _to_trace(column: Column, unit: str, missing: list[float]) -> Trace:
         )
     gains /= gains.mean()
     warnings = (*column.warnings, *diagnose(readings, gains, unit))
-    return Trace(gains, column.name, dropped, low, high, warnings)
+    return Trace(gains, used, file, column.name, unit, low, high, warnings)

@@ -1,0 +1,133 @@
+"""One job of a multirun. It may run on another machine, so it reports through a file."""
+
+import math
+import traceback
+from collections.abc import Callable
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from aoitorch.errors import InputError
+from aoitorch.experiments.arguments import PRESETS
+from aoitorch.experiments.config import plain
+from aoitorch.experiments.folder import RunFolder
+from aoitorch.reporting import terminal
+from aoitorch.reporting.files import read_json, write_json
+from aoitorch.settings import Settings
+
+RECORD, LOG = "job.json", "log.txt"
+
+Job = Callable[[dict[str, Any], Path], object]
+
+
+class Failed(Exception):
+    """A run that ended with a result, but not a good one. It has already said why."""
+
+
+class JobRecord(Settings):
+    """The content of job.json."""
+
+    command: list[str]  # of the whole multirun
+    number: int
+    varied: dict[str, Any]  # this job's values of the swept keys
+    threads: int
+    status: Literal["unfinished", "failed", "done"] = "unfinished"
+    error: str = ""
+    objective: float | None = None
+    result: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
+
+    @classmethod
+    def read(cls, path: Path) -> "JobRecord":
+        found = read_json(path)
+        try:
+            return cls.parse({key: one for key, one in found.items() if key != "format"})
+        except InputError as error:
+            raise InputError(f"{path} is damaged: remove its folder, and run again") from error
+
+    @property
+    def title(self) -> str:
+        values = " ".join(f"{key}={value}" for key, value in self.varied.items())
+        return f"job {self.number}" + (f" ({values})" if values else "")
+
+
+def swept_keys(overrides: list[str]) -> list[str]:
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    return list(dict.fromkeys(one.get_key_element() for one in parsed if one.is_sweep_override()))
+
+
+def varied_values(overrides: list[str], keys: list[str]) -> dict[str, Any]:
+    """What one job's overrides give these keys: numbers as numbers, all else as text."""
+    values = {}
+    for one in OverridesParser.create().parse_overrides(overrides):
+        if (key := one.get_key_element()) in keys:
+            value = one.value()
+            number = type(value) is int or (type(value) is float and math.isfinite(value))
+            simple = number or isinstance(value, str)
+            values[key.lstrip("+")] = value if simple else one.get_value_element_as_str()
+    return {key.removeprefix("channel@"): value for key, value in values.items()}
+
+
+def short_names(keys: list[str]) -> list[str]:
+    """Each key without its group, if that tells it from the others."""
+    ends = [key.rpartition(".")[2] for key in keys]
+    return [end if ends.count(end) == 1 else key for end, key in zip(ends, keys, strict=True)]
+
+
+def identity(name: str, overrides: list[str]) -> list[str]:
+    """What makes two multiruns the same; where they run does not matter."""
+    return [name, *(one for one in overrides if one.partition("=")[0] not in PRESETS)]
+
+
+def run_job(
+    job: Job,
+    keys: dict[str, Any],
+    folder: Path,
+    facts: dict[str, Any],
+    explain: Callable[[Exception], str],
+) -> float:
+    """Run `job` unless it is done already, and return its objective: infinity if it failed.
+
+    Its output goes to its own log, as that of parallel jobs would be unreadable when mixed.
+    """
+    record, path = JobRecord(**facts, threads=torch.get_num_threads()), folder / RECORD
+    earlier = JobRecord.read(path) if path.exists() else None
+    if earlier and earlier.status == "done" and earlier.varied == record.varied:
+        record = earlier
+    else:
+        write_json(path, plain(record))
+        with (
+            (folder / LOG).open("a", encoding="utf-8", errors="replace") as log,
+            redirect_stdout(log),
+            redirect_stderr(log),
+        ):
+            record = record.replace(**_attempt(job, keys, folder, explain))
+        with suppress(InputError):  # on a full disk it stays unfinished
+            write_json(path, plain(record))
+    aoi = f", AoI {record.result['aoi']:.4f}" if "aoi" in record.result else ""
+    terminal.say(f"{record.title}: {record.status}{aoi}")
+    return math.inf if record.objective is None else record.objective
+
+
+def _attempt(
+    job: Job, keys: dict[str, Any], folder: Path, explain: Callable[[Exception], str]
+) -> dict[str, Any]:
+    result = RunFolder(str(keys.get("resume") or folder)).result
+    try:
+        value = job(keys, folder)
+        return {
+            "status": "done",
+            "objective": value if isinstance(value, float) else None,
+            "result": read_json(result) if result.exists() else {},
+        }
+    except Failed:
+        reason = f"its result is not to be relied on: see {folder / LOG}"
+    except (InputError, OSError) as error:
+        reason = explain(error)
+    except Exception as error:
+        traceback.print_exc()
+        reason = f"{type(error).__name__}: {explain(error)[:200]}; see {folder / LOG}"
+    terminal.say(f"error: {reason}")
+    return {"status": "failed", "error": reason}
