@@ -35,6 +35,7 @@ class Agent(ABC):
 
     radio: Radio  # float32, on the device, with the levels that the agent really uses
     copies: int  # parallel environments of each replica
+    charted: slice = slice(None)  # the copies of each replica that the learning curves describe
     finished: bool = False  # set it to end the run early
 
     @abstractmethod

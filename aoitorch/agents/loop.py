@@ -121,8 +121,9 @@ class Trainer:
             self.curve.append(self._curve_point())
 
     def _curve_point(self) -> dict[str, float]:
-        """Means since the last point, over all copies and replicas, exploration included."""
-        age, power = exact(self._sums.mean(1).cpu()) / self._summed_steps
+        """Means since the last point, over the agent's charted copies and all replicas."""
+        sums = self._sums.unflatten(1, (self.training.replicas, -1))[:, :, self.agent.charted]
+        age, power = exact(sums.mean((1, 2)).cpu()) / self._summed_steps
         aoi, radio = age + SLOT_AGE_OFFSET, self.env.radio
         now, (then, slots_then) = time.perf_counter(), self._clock
         point = {

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from aoitorch.agents import multipliers
 from aoitorch.agents.base import Agent, Budget, Learner
-from aoitorch.agents.layout import choose_layout
+from aoitorch.agents.layout import choose_layout, slots_between_tries
 from aoitorch.errors import TooLargeError
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState, bit_values
@@ -25,8 +25,10 @@ from aoitorch.policies.turns import TurnsPolicy, highest_bidder
 from aoitorch.settings import Real, Whole
 
 _UPDATES = 1200  # of the tables and the multipliers, in a run of the planned length
-_STEPS_PER_UPDATE = 6
+_FEWEST_STEPS, _MOST_STEPS = 6, 48  # between updates
 _MIXING_FROM = 0.8  # the saved policy mixes the greedy policies of the run's last part
+_CALIBRATION_STEP = 0.6
+_MOST_DEBT = 8.0  # in updates' worth of budget
 _TARGET_LOAD = 0.998
 _MOST_MIXED = 32
 _MOST_ENTRIES_IN_ALL = 4e8
@@ -47,7 +49,7 @@ class Q(Learner):
     normalised_powers: bool = Field(default=False, description="true or false")
 
     def default_slots(self, radio: Radio) -> int:
-        return max(250_000, 60_000_000 // max(2, radio.sources))
+        return min(30_000_000, max(250_000, 200_000_000 // radio.sources))
 
     def build(self, radio: Radio, budget: Budget, generator: torch.Generator) -> Agent:
         return QAgent(self, radio.normalised() if self.normalised_powers else radio, budget)
@@ -68,7 +70,7 @@ class QAgent(Agent):
     multipliers follow their spending, which exploration would otherwise swamp."""
 
     learned = (
-        *("table", "greedy", "bid", "visits", "log_price"),
+        *("table", "greedy", "bid", "visits", "log_price", "debt"),
         *("heard", "spent", "steps_heard", "taken", "snapshots", "mixed_updates"),
     )
 
@@ -83,9 +85,12 @@ class QAgent(Agent):
                 "lower train.replicas or agent.max_entries"
             )
         self.radio, self.ages = radio.to(device), self.layout.ages
-        self.copies = max(1, min(budget.slots // (_UPDATES * _STEPS_PER_UPDATE), 8192))
-        self.period = max(1, min(budget.slots // self.copies // _UPDATES, 4 * _STEPS_PER_UPDATE))
+        # Each copy must run for many of its cycles, which are long when power is scarce.
+        steps = round(min(max(slots_between_tries(radio), _FEWEST_STEPS), _MOST_STEPS))
+        self.copies = max(1, min(budget.slots // (_UPDATES * steps), 8192))
+        self.period = max(1, min(budget.slots // self.copies // _UPDATES, _MOST_STEPS))
         self.explorers = self.copies // 2 if self.copies > 1 else 1
+        self.charted = slice(self.explorers if self.copies > 1 else 0, None)  # the greedy ones
         self.actions = self.layout.actions.to(device, torch.float32)
         self.groups, actions, self.size = self.actions.power.shape
         tables, states = self.replicas * self.groups, self.ages.count(self.size)
@@ -106,8 +111,9 @@ class QAgent(Agent):
         self.greedy, self.bid = zeros(tables, states).long(), zeros(tables, states)
         self.visits, self.heard = zeros(tables, actions), zeros(tables, actions, 2**self.size)
         self.log_price = zeros(self.replicas, radio.sources) + 1
-        self.spent = zeros(self.replicas, radio.sources)
-        self.snapshots = zeros(_MOST_MIXED if self.layout.take_turns else 0, 2, tables, states)
+        self.spent, self.debt = torch.zeros_like(self.log_price), torch.zeros_like(self.log_price)
+        kept = min(round(_UPDATES * (1 - _MIXING_FROM)), 1 + 2_000_000 // (self.groups * states))
+        self.snapshots = zeros(kept if self.layout.take_turns else 0, 2, tables, states)
         self.steps_heard = self.mixed_updates = 0
         self._worth = torch.empty_like(self.table)
 
@@ -164,10 +170,9 @@ class QAgent(Agent):
             self.heard
         )
 
-        greedy = slice(self.explorers if self.copies > 1 else 0, None)
-        self.spent += action.power.view(self.replicas, self.copies, -1)[:, greedy].mean(1)
+        self.spent += action.power.view(self.replicas, self.copies, -1)[:, self.charted].mean(1)
         if progress >= _MIXING_FROM and not self.layout.take_turns:
-            pairs = (self._row * actions + self._choice)[:, greedy].flatten()
+            pairs = (self._row * actions + self._choice)[:, self.charted].flatten()
             self.taken.view(-1).index_add_(0, pairs, self.taken.new_ones(len(pairs)))
         self.steps_heard += 1
         if self.steps_heard >= self.period:
@@ -175,14 +180,23 @@ class QAgent(Agent):
 
     def _update(self, progress: float) -> None:
         load = self.spent / self.steps_heard / self.radio.budgets / _TARGET_LOAD
+        if progress >= _MIXING_FROM:  # the mix spends the mean of this phase, so repay its debt
+            self.debt = (self.debt + load - 1).clamp(-_MOST_DEBT, _MOST_DEBT)
+            load = load + self.debt / _MOST_DEBT / 2
         step = self.settings.multiplier_step * (1 - 0.7 * min(1, progress / _MIXING_FROM))
+        # Sources that queue for the slot answer a price slowly, through their tables. So the tables
+        # and bids are held at the end, while large steps bring the powers to the budgets.
+        calibrating = self.layout.take_turns and progress >= _MIXING_FROM
+        step = _CALIBRATION_STEP if calibrating else step
         self.log_price = multipliers.log_price_step(self.log_price, load, step)
 
-        value = self.age_cost + self._act_greedily()
-        value -= value[:, :1].clone()  # the start state is the reference
-        memory = 1.5 + 60 * progress**2  # in updates: short while values move, long to cut noise
-        self.visits = self.visits * (1 - 1 / memory) + self.heard.sum(-1)
-        column_update(self.table, value[:, self.successors], self.heard, self.visits)
+        best, bid = self._act_greedily()
+        if not calibrating:
+            value, self.bid = self.age_cost + best, bid
+            value -= value[:, :1].clone()  # the start state is the reference
+            memory = 1.5 + 60 * progress**2  # in updates: short while values move, then long
+            self.visits = self.visits * (1 - 1 / memory) + self.heard.sum(-1)
+            column_update(self.table, value[:, self.successors], self.heard, self.visits)
         self.heard.zero_()
         self.spent.zero_()
         self.steps_heard = 0
@@ -190,22 +204,22 @@ class QAgent(Agent):
         if progress < _MIXING_FROM and self.mixed_updates:  # resumed with more slots
             self.mixed_updates = 0
             self.taken.zero_()
+            self.debt.zero_()
         elif progress >= _MIXING_FROM:
             if self.layout.take_turns:
-                slot = int((progress - _MIXING_FROM) / (1 - _MIXING_FROM) * _MOST_MIXED)
+                slot = int((progress - _MIXING_FROM) / (1 - _MIXING_FROM) * len(self.snapshots))
                 self.snapshots[slot:] = self._bids_and_powers()
             self.mixed_updates += 1
 
-    def _act_greedily(self) -> Tensor:
-        """Refresh the greedy actions, and return min_a β·P + C [T, S]."""
+    def _act_greedily(self) -> tuple[Tensor, Tensor]:
+        """Refresh the greedy actions, and return min_a β·P + C and its gain over silence [T, S]."""
         price = self.multipliers.view(self.replicas, self.groups, 1, self.size)
         charge = (self.actions.power * price).sum(-1).flatten(0, 1)
         worth = torch.add(self.table, charge[:, None], out=self._worth)
         best = worth.amin(-1)  # much faster than argmin, which few rows need
         stale = worth.gather(-1, self.greedy[..., None])[..., 0] > best
         self.greedy[stale] = worth[stale].argmin(-1)
-        self.bid = worth[..., 0] - best
-        return best
+        return best, worth[..., 0] - best
 
     def _bids_and_powers(self) -> Tensor:
         power = self.actions.power[..., 0].repeat(self.replicas, 1).gather(1, self.greedy)

@@ -55,7 +55,10 @@ class Trained:
         warnings = [*self.notes, *record.pop("warnings")]
         record |= {"multipliers": self.multipliers.tolist(), "slots": self.slots}
         if self.stale_optimum:
+            radio = self.score.references.uplink.radio
             record["stale_optimum_aoi"] = self.stale_optimum.aoi
+            record["stale_optimum_overspend"] = self.stale_optimum.overspend(radio)
+            warnings += [f"the stale optimum: {one}" for one in self.stale_optimum.warnings(radio)]
         return record | {"warnings": warnings}
 
 

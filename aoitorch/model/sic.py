@@ -1,4 +1,8 @@
-"""Superposed sources and successive interference cancellation, on drawn gains."""
+"""Superposed sources and successive interference cancellation, on drawn gains.
+
+Work is done with the position in the decoding order as the first axis, so that each step is one
+contiguous vector operation.
+"""
 
 import math
 from functools import lru_cache
@@ -9,7 +13,7 @@ from torch import Tensor
 from aoitorch.model.channels.base import TIE_MARGIN
 from aoitorch.model.orthogonal import MOST_BITS
 
-_MOST_FOR_MATMUL = 64
+_MOST_UNROLLED = 8  # torch's scans are slow along so short an axis
 
 
 def sinr_threshold(rate: float) -> float:
@@ -17,21 +21,33 @@ def sinr_threshold(rate: float) -> float:
     return math.expm1(rate * math.log(2))
 
 
-@lru_cache(maxsize=64)
-def _later_mask(sources: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-    return torch.ones(sources, sources, device=device, dtype=dtype).tril(-1)
-
-
-def _sum_of_later(values: Tensor) -> Tensor:
-    """For each position of the last axis, the sum over the positions after it."""
-    sources = values.shape[-1]
-    if sources <= _MOST_FOR_MATMUL:  # scans along a short axis are slow
-        return values @ _later_mask(sources, values.device, values.dtype)
-    return torch.nn.functional.pad(values[..., 1:].flip(-1).cumsum(-1).flip(-1), (0, 1))
+def _by_position(by_source: Tensor, order: Tensor) -> Tensor:
+    return by_source.movedim(-1, 0).gather(0, order.movedim(-1, 0))
 
 
 def _by_source(by_position: Tensor, order: Tensor) -> Tensor:
-    return torch.empty_like(by_position).scatter_(-1, order, by_position)
+    found = by_position.new_empty(order.shape)
+    found.movedim(-1, 0).scatter_(0, order.movedim(-1, 0), by_position)
+    return found
+
+
+def _sum_of_later(values: Tensor) -> Tensor:
+    sums = torch.zeros_like(values)
+    if len(values) > _MOST_UNROLLED:
+        sums[:-1] = values[1:].flip(0).cumsum(0).flip(0)
+    else:
+        for position in range(len(values) - 1, 0, -1):
+            torch.add(sums[position], values[position], out=sums[position - 1])
+    return sums
+
+
+def _all_so_far(passed: Tensor) -> Tensor:
+    """In place, for values of 0 and 1."""
+    if len(passed) > _MOST_UNROLLED:
+        return passed.cumprod_(0)
+    for position in range(1, len(passed)):
+        passed[position] *= passed[position - 1]
+    return passed
 
 
 @lru_cache(maxsize=64)
@@ -40,24 +56,23 @@ def _ladder(rate: float, sources: int, device: torch.device, dtype: torch.dtype)
     return torch.tensor(steps, device=device, dtype=dtype)
 
 
+def _rungs(rate: float, sending: Tensor, dtype: torch.dtype) -> Tensor:
+    return _ladder(rate, len(sending), sending.device, dtype).take(_sum_of_later(sending.long()))
+
+
 def required_snr(rate: float, active: Tensor, order: Tensor, dtype: torch.dtype) -> Tensor:
     """γ(1 + γ)^later [..., N]: the SNR that decodes when each later source just meets its own."""
-    later = _by_source(_sum_of_later(active.gather(-1, order).float()), order)
-    return _ladder(rate, active.shape[-1], active.device, dtype)[later.long()]
+    return _by_source(_rungs(rate, _by_position(active, order), dtype), order)
 
 
 def decode(rate: float, active: Tensor, received: Tensor, order: Tensor, link: str) -> Tensor:
     """Who is decoded [..., N], given received SNRs. Idle sources neither interfere nor block."""
-    snr = received.gather(-1, order).clamp_(max=1e35)  # an overflow would turn sums into NaN
+    # An idle source is marked by −1, which spares a second gather. The clamp keeps sums finite.
+    snr = _by_position(received.clamp(max=1e34).sub_((~active).to(received.dtype)), order)
+    sending = torch.ge(snr, 0, out=torch.empty_like(snr))  # float masks compare much faster
     if link == "sinr":
-        needed = _sum_of_later(snr).add_(1).mul_(sinr_threshold(rate) * TIE_MARGIN)
+        needed = _sum_of_later(snr * sending).add_(1).mul_(sinr_threshold(rate) * TIE_MARGIN)
     else:
-        needed = required_snr(rate, active, order, snr.dtype).gather(-1, order) * TIE_MARGIN
-    sending = active.gather(-1, order)
-    failed = (snr < needed) & sending
-    if snr.shape[-1] <= _MOST_FOR_MATMUL:
-        for position in range(1, snr.shape[-1]):
-            failed[..., position] |= failed[..., position - 1]
-    else:
-        failed = failed.cummax(-1).values
-    return _by_source(sending & ~failed, order)
+        needed = _rungs(rate, sending, snr.dtype).mul_(TIE_MARGIN)
+    passed = torch.ge(snr, needed, out=needed).add_(1).sub_(sending)
+    return _by_source(_all_so_far(passed).mul_(sending).bool(), order)

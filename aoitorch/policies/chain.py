@@ -21,7 +21,7 @@ from aoitorch.model.tensors import CPU, exact
 # then have one stationary distribution, which tends to the time average from the start state.
 RESTART = 1e-10
 MOST_TRANSITIONS = 16_000_000  # states × outcomes
-_MOST_DENSE = 900
+_MOST_DENSE = 1100
 _MOST_DENSE_RESCUE = 8000
 
 Solve = Callable[[Tensor, bool], Tensor]
@@ -126,19 +126,26 @@ class Chain:
 
 
 def _dense_solver(space: StateSpace, flow: Tensor, duration: Tensor) -> Solve:
+    """Factorises only the renewal states that can be entered; the others follow from them."""
     size = space.renewals
-    cells = space.step_origin[:, None] * (size + 1) + space.step_target
-    matrix = flow.new_zeros(size * (size + 1)).index_add_(0, cells.flatten(), -flow.flatten())
-    matrix = matrix.view(size, size + 1)[:, :size]
+    inflow = flow.new_zeros(size + 1).index_add_(0, space.step_target.flatten(), flow.flatten())
+    inflow[0], inflow[size] = 1, 0
+    entered = inflow.nonzero()[:, 0]
+    count = len(entered)
+    column = torch.where(inflow > 0, (inflow > 0).cumsum(0) - 1, count)
+    cells = space.step_origin[:, None] * (count + 1) + column.take(space.step_target)
+    moves = flow.new_zeros(size * (count + 1)).index_add_(0, cells.flatten(), flow.flatten())
+    moves = moves.view(size, count + 1)[:, :count]
+    moves[:, 0] -= duration
+    matrix = moves.index_select(0, entered).neg_()
     matrix.diagonal().add_(1)
-    matrix[:, 0] += duration
     factors, pivots = torch.linalg.lu_factor(matrix.T)  # LAPACK wants columns: spare a transpose
 
     def solve(right: Tensor, transposed: bool) -> Tensor:
-        found: Tensor = torch.linalg.lu_solve(
-            factors, pivots, right[:, None], adjoint=not transposed
-        )
-        return found[:, 0]
+        """A transposed right side must be 0 outside the entered states."""
+        found = torch.linalg.lu_solve(factors, pivots, right[entered, None], adjoint=not transposed)
+        whole = torch.zeros_like(right) if transposed else right + moves @ found[:, 0]
+        return whole.index_copy_(0, entered, found[:, 0])
 
     return solve
 
@@ -158,8 +165,12 @@ def _sparse_solver(space: StateSpace, flow: Tensor, duration: Tensor) -> Solve:
 
     def solve(right: Tensor, transposed: bool) -> Tensor:
         if not direct:
-            system = matrix.T if transposed else matrix
-            found, failed = linalg.gmres(system, right.numpy(), rtol=1e-13, restart=100, maxiter=4)
+            system, target = matrix.T if transposed else matrix, right.numpy()
+            # BiCGSTAB is the quicker, but can break down or misjudge its own residual.
+            guess = np.full(size, target.mean())
+            found, _ = linalg.bicgstab(system, target, guess, rtol=1e-13, maxiter=150)
+            found = found if np.isfinite(found).all() else None
+            found, failed = linalg.gmres(system, target, found, rtol=1e-12, restart=100, maxiter=4)
             if not failed:
                 return exact(found)
             direct.append(factorise())

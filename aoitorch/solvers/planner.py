@@ -71,7 +71,7 @@ class Planner:
     def solve(self, budgets: Tensor) -> Plan:
         """A policy within the budgets [N]; `converged` means proven within tolerance."""
         self._rounds_left = self.most_rounds
-        target, usable = max(_ROUGH_TOLERANCE, self.tolerance / 3), budgets * (1 - _BUDGET_RESERVE)
+        target, usable = max(_ROUGH_TOLERANCE, self.tolerance / 5), budgets * (1 - _BUDGET_RESERVE)
         while True:
             mix = self._close_gap(usable, target)
             policy, performance = self._realise(mix, usable)
@@ -83,8 +83,8 @@ class Planner:
                 performance, mix, usable
             ):
                 continue
-            if target > self.tolerance / 3:
-                target = self.tolerance / 3
+            if target > self.tolerance / 5:
+                target = self.tolerance / 5
                 continue
             proven = self._prove(budgets, performance.aoi)
             if proven or self._rounds_left <= 0 or not self._may_improve(mix, usable, target):
@@ -111,12 +111,12 @@ class Planner:
         return ages.overflow == "saturate" or self._priced.ages == ages
 
     def _cap_matters(self, excess: float) -> bool:
-        return excess > self.tolerance / 2 or not self._bounds_hold
+        return excess > 0.7 * self.tolerance or not self._bounds_hold
 
     def _grow(self, performance: Performance, mix: Mix, budgets: Tensor) -> bool:
         """Move to a larger cap, from the best prices and policy so far; False if there is none."""
         old, true = self._priced.ages, self.problem.ages
-        factor = 2 if performance.aoi > 1.03 * mix.cost else 1.4
+        factor = 2 if performance.aoi > 1.03 * mix.cost else 1.5
         wanted = math.ceil(factor * old.max_age) if self._bounds_hold else true.max_age
         caps = range(min(wanted, true.max_age, _LARGEST_CAP), old.max_age, -1)
         cap = next((cap for cap in caps if self.problem.fits(true.capped(cap))), None)
@@ -125,9 +125,11 @@ class Planner:
         if cap is None:
             return False
         cut, column = self._best(budgets)
+        mixed = [self._columns[j].choice for j in np.flatnonzero(mix.weights > 0) if j > 0]
         self._enter(true.capped(cap))
-        choice = column.choice[old.joint_index(self._priced.space.states)]
-        self._price(cut.prices, choice, _ROUGH_TOLERANCE * mix.cost / 10)
+        rows = old.joint_index(self._priced.space.states)
+        self._columns += [self._priced.column(choice[rows]) for choice in mixed]
+        self._price(cut.prices, column.choice[rows], _ROUGH_TOLERANCE * mix.cost / 10)
         return True
 
     def _price(

@@ -37,7 +37,8 @@ class Problem:
         choices = radio.choices()
         actions = radio.transmit(*choices)
         alone = (choices.level < radio.idle).sum(1) <= 1
-        coarse = torch.linspace(0, 1, _COARSE_LEVELS, device=CPU) ** 2 * 0.7 * radio.idle
+        steps = max(2, _COARSE_LEVELS // max(1, radio.sources - 1))
+        coarse = torch.linspace(0, 1, steps, device=CPU) ** 2 * 0.7 * radio.idle
         on_grid = torch.isin(choices.level, coarse.long()) | (choices.level == radio.idle)
         outcomes = uplink.outcome_probabilities(actions)
         return cls(radio.ages, radio.weights, actions, outcomes, alone | on_grid.all(1))

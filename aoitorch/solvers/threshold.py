@@ -17,7 +17,8 @@ from aoitorch.solvers.certified import Certified
 
 # What sources do when several are due. The heavier one has priority, and then the earlier one.
 Contention = Literal["turns", "together", "split"]
-_MOST_STATES_EVALUATED = 1_500_000  # for each kind of contention
+_MOST_STATES_EVALUATED = 800_000  # for each kind of contention
+_OVERHEAD_IN_STATES = 4000
 _MOST_TABLE_STATES = 250_000
 
 
@@ -78,7 +79,7 @@ class _Tuner:
         rule = replace(rule, levels=tuple(min(level, radio.idle - 1) for level in rule.levels))
         while rule not in tried:
             policy = rule.table(self.uplink)
-            self.work += policy.choice.numel()
+            self.work += policy.choice.numel() + _OVERHEAD_IN_STATES
             performance = evaluate_exactly(policy, self.uplink)
             room = radio.budgets / performance.power
             tried[rule] = performance.aoi if (room >= 1).all() else float("inf")

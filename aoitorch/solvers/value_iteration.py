@@ -12,6 +12,7 @@ from aoitorch.solvers.backup import ActionSearch
 from aoitorch.solvers.problem import Problem
 
 _MOST_SWEEPS = 60
+_MOST_KEPT = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class PricedProblem:
         self.problem, self.ages, self.search = problem, ages, search
         self.space = state_space(ages, problem.sources)
         self.age_cost = (exact(self.space.states.age) + SLOT_AGE_OFFSET) @ problem.weights
+        self._kept: dict[tuple[int, float], tuple[Tensor, Chain]] = {}
 
     def column(self, choice: Tensor, chain: Chain | None = None) -> Column:
         occupancy = (chain or self._chain(choice, 1.0)).occupancy
@@ -75,7 +77,13 @@ class PricedProblem:
             if done:
                 break
             choice = improved
+        self._kept[id(choice), discount] = choice, chain  # holding `choice` keeps its id unique
+        if len(self._kept) > _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
         return self.column(choice, chain if discount == 1 else None), bound
 
     def _chain(self, choice: Tensor, discount: float) -> Chain:
-        return Chain(self.space, discount * self.problem.outcomes.index_select(0, choice))
+        """Searches restart from recent policies, so their factorised chains are kept."""
+        return self._kept.get((id(choice), discount), (None, None))[1] or Chain(
+            self.space, discount * self.problem.outcomes.index_select(0, choice)
+        )

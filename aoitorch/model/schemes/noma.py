@@ -46,13 +46,13 @@ class Noma(Scheme):
         return active, choice._replace(order=order)
 
     def required_snr(self, rate: float, action: Transmission) -> Tensor:
-        return sic.required_snr(rate, action.power > 0, action.order, action.power.dtype)
+        return sic.required_snr(rate, action.power.bool(), action.order, action.power.dtype)
 
     def decode(self, rate: float, action: Transmission, received: Tensor) -> Tensor:
         # If any source can be decoded next, the strongest can: all need the same SINR.
         adaptive = self.order == "adaptive"
         order = received.argsort(dim=-1, descending=True) if adaptive else action.order
-        return sic.decode(rate, action.power > 0, received, order, self.link)
+        return sic.decode(rate, action.power.bool(), received, order, self.link)
 
     def outcome_probabilities(
         self, rate: float, action: Transmission, mean_snr: Tensor, fadings: Sequence[Fading]
