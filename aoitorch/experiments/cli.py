@@ -3,6 +3,8 @@
 import os
 import secrets
 import sys
+import textwrap
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -21,6 +23,7 @@ from aoitorch.experiments.arguments import CONFIG_DIR, explain, tidied
 from aoitorch.experiments.channel_report import REPORT
 from aoitorch.experiments.interrupts import Interrupted
 from aoitorch.experiments.jobs import Failed, Job, run_job
+from aoitorch.experiments.launchers import runs_jobs_apart
 from aoitorch.experiments.multirun import Announce, Multirun, job_facts
 from aoitorch.reporting import terminal
 
@@ -38,6 +41,7 @@ def run_command(name: str, job: Job) -> None:
     for a result that failed or a multirun in which a job did.
     """
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach the handlers here
+    warnings.filterwarnings("ignore", "Glyph .* missing from font")  # a plot shows a box instead
     OmegaConf.register_new_resolver("unique", _constant(secrets.token_hex(3)), replace=True)
     with _exit_on_error(name):
         sys.argv[1:] = tidied(sys.argv[1:])
@@ -82,7 +86,8 @@ def _run_task(name: str, job: Job, config: DictConfig) -> object:
             if settings.mode != RunMode.MULTIRUN:
                 return job(keys, folder)
             reason = partial(explain, name=name, arguments=[])
-            return run_job(job, keys, folder, job_facts(settings), reason)
+            apart = runs_jobs_apart(settings.launcher)
+            return run_job(job, keys, folder, job_facts(settings), reason, apart)
         finally:
             _remove_if_unused(folder)
 
@@ -97,7 +102,7 @@ def _abandon(multirun: Multirun, error: BaseException) -> NoReturn:
         raise error
     multirun.await_survivors()
     multirun.summarise()
-    cause = " ".join(str(error).split())[:300]
+    cause = textwrap.shorten(str(error), 250, placeholder=" ...")
     _fail(f"a job died or could not start ({cause}); {multirun.advice}", 1)
 
 

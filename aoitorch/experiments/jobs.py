@@ -1,6 +1,7 @@
 """One job of a multirun. It may run on another machine, so it reports through a file."""
 
 import math
+import os
 import traceback
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout, suppress
@@ -87,28 +88,47 @@ def run_job(
     folder: Path,
     facts: dict[str, Any],
     explain: Callable[[Exception], str],
+    apart: bool,
 ) -> float:
     """Run `job` unless it is done already, and return its objective: infinity if it failed.
 
     Its output goes to its own log, as that of parallel jobs would be unreadable when mixed.
+    With `apart` it gets a process of its own, whose death this one survives.
     """
     record, path = JobRecord(**facts, threads=torch.get_num_threads()), folder / RECORD
-    earlier = JobRecord.read(path) if path.exists() else None
-    if earlier and earlier.status == "done" and earlier.varied == record.varied:
-        record = earlier
-    else:
-        write_json(path, plain(record))
+
+    def work() -> None:
         with (
             (folder / LOG).open("a", encoding="utf-8", errors="replace") as log,
             redirect_stdout(log),
             redirect_stderr(log),
         ):
-            record = record.replace(**_attempt(job, keys, folder, explain))
+            outcome = _attempt(job, keys, folder, explain)
         with suppress(InputError):  # on a full disk it stays unfinished
-            write_json(path, plain(record))
+            write_json(path, plain(record.replace(**outcome)))
+
+    earlier = JobRecord.read(path) if path.exists() else None
+    if not (earlier and earlier.status == "done" and earlier.varied == record.varied):
+        write_json(path, plain(record))
+        if not apart:
+            work()
+        elif (code := _in_child_process(work)) < 0:
+            reason = f"it was killed by signal {-code}, perhaps for lack of memory"
+            write_json(path, plain(record.replace(status="failed", error=reason)))
+    record = JobRecord.read(path)
     aoi = f", AoI {record.result['aoi']:.4f}" if "aoi" in record.result else ""
     terminal.say(f"{record.title}: {record.status}{aoi}")
     return math.inf if record.objective is None else record.objective
+
+
+def _in_child_process(work: Callable[[], None]) -> int:
+    """The child's exit code: minus the signal, if one killed it."""
+    if child := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    try:
+        work()
+    finally:
+        os._exit(0)
 
 
 def _attempt(

@@ -2,8 +2,10 @@
 
 import os
 import shutil
+import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 from omegaconf import DictConfig
@@ -45,6 +47,11 @@ def prepare_launcher(hydra: DictConfig) -> None:
     else:
         return
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(max(1, threads))))
+
+
+def runs_jobs_apart(launcher: Any) -> bool:
+    """One dead worker would end joblib's whole pool. Forking is safe only on Linux."""
+    return plugin_name(launcher) == "JoblibLauncher" and sys.platform == "linux"
 
 
 def usable_cores() -> int:
