@@ -42,6 +42,7 @@ class DqnAgent(NeuralAgent):
     ) -> None:
         super().__init__(settings, radio, budget, generator)
         self.settings, self.explorers = settings, self.copies // 2
+        self.charted = slice(self.explorers, None)
         self.target = self.heads.copy_to(budget.device)
         # Round, age, entry, next round and next age.
         shape = 5, settings.memory_steps * self.copies, radio.sources
@@ -80,7 +81,7 @@ class DqnAgent(NeuralAgent):
             for slow, quick in zip(self.target.parameters(), self.heads.parameters(), strict=True):
                 slow.lerp_(quick, self.settings.target_step)
         self.curves = {"loss/value": loss.item()}
-        self.reprice(power[self.explorers :], self.settings.multiplier_step)
+        self.reprice(power[self.charted], self.settings.multiplier_step)
 
     def _loss(self, batch: Tensor) -> Tensor:
         rounds, age, entry, next_round, next_age = batch

@@ -25,7 +25,9 @@ from aoitorch.settings import Real, Whole, per_source
 _STEPS = 2000  # of a run of the default length
 _FEWEST_COPIES = 64
 _LAST_RATE = 0.05  # the learning rate falls to this share of its first value
-_SETTLING = 0.3  # the share of the calibration that passes before its prices are averaged
+# Long at first: with few levels, spending stays flat over wide ranges of a price.
+_CALIBRATION_STEPS = (1.0, 0.007)
+_SETTLING = 0.45  # the share of the calibration that passes before its prices are averaged
 _SLOTS_PER_PACE = 64  # at least this many make one step of the prices, so that few are clipped
 Price = Annotated[Real, Field(ge=1e-20, le=1e20)]
 
@@ -53,7 +55,7 @@ class Neural(Learner):
 
 
 def _most_copies(sources: int) -> int:
-    return max(8, min(1024, int(1450 / math.sqrt(sources)), 2**14 // sources))
+    return max(8, min(512, int(1450 / math.sqrt(sources)), 2**14 // sources))
 
 
 def between(start: float, end: float, done: float) -> float:
@@ -99,7 +101,7 @@ class NeuralAgent(Agent):
         pace = float(scales.inputs.pace.max())
         self._slots_per_price_step = _SLOTS_PER_PACE * pace
         # About two standard errors of the measured power are left unspent.
-        measured = max(1.0, budget.slots * settings.calibration)
+        measured = max(1.0, budget.slots * settings.calibration * (1 - _SETTLING))
         self._target_load = 1 - min(0.2, 2 * math.sqrt(pace / measured))
         self.curves: dict[str, float] = {}
 
@@ -140,7 +142,7 @@ class NeuralAgent(Agent):
                 self.improve(state, action.power, following, done, generator)
             return
         done = (progress - self._learning_share) / (1 - self._learning_share)
-        self.reprice(action.power, between(0.08, 0.008, done))
+        self.reprice(action.power, between(*_CALIBRATION_STEPS, done))
         if done < _SETTLING:
             self.averaged = 0
         else:

@@ -18,7 +18,7 @@ from aoitorch.model.radio import Radio
 from aoitorch.policies.seating import Decision
 from aoitorch.settings import Real, Whole
 
-_MOST_CLIPPED = 0.25  # the share of a rollout's last minibatch above which learning slows down
+_MOST_CLIPPED = 0.4  # the share of a rollout's last minibatch above which learning slows down
 _MOST_LOG_RATIO = 2.0  # the clipped objective leaves the ratio of a bad action unbounded
 
 
@@ -101,7 +101,7 @@ class PpoAgent(NeuralAgent):
         # A step moves the policy further the more sources transmit, and clipping alone cannot
         # hold it back.
         hasty = self.curves["policy/clipped_share"] > _MOST_CLIPPED
-        self.throttle = min(1.0, max(0.01, self.throttle * (0.8 if hasty else 1.15)))
+        self.throttle = min(1.0, max(0.1, self.throttle * (0.8 if hasty else 1.15)))
         self.reprice(self.powers, min(1.0, settings.multiplier_step * steps))
         self.steps_stored, self.heat = 0, self.temperature(done)
 

@@ -41,6 +41,7 @@ def scales_of(radio: Radio, seating: Seating, levels: Tensor) -> Scales:
         (stake / unit).float(),
         traits.view(groups, size, -1).float(),
         _seat_features(radio, seating, levels).float(),
+        1 / seating.size[seating.seat_mode].float(),
     )
     return Scales(
         radio.ages.capped(min(oldest, _MOST_AGE)),

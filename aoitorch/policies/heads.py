@@ -23,6 +23,7 @@ class Inputs(NamedTuple):
     stake: Tensor  # [G, n] the scale of a source's outputs, within its group
     traits: Tensor  # [G, n, T] what tells the sources apart
     seats: Tensor  # [S, L, F] what tells the seats and levels apart
+    seat_share: Tensor  # [S] one over the number of seats in the mode
 
     def to(self, device: torch.device) -> "Inputs":
         return Inputs(*(part.to(device) for part in self))
@@ -53,7 +54,7 @@ class Heads(nn.Module):
     def randomise(self, generator: torch.Generator) -> None:
         gains = (
             *((self.own, 2.0), (self.mix, 2.0), (self.pool, 1.0), (self.out, 0.3)),
-            *((self.seat_in, 3.0), (self.seat_out, 1.0)),
+            *((self.seat_in, 3.0), (self.seat_out, 0.1)),
         )
         for weight, gain in gains:
             bound = gain / math.sqrt(weight.shape[1])
@@ -67,7 +68,7 @@ class Heads(nn.Module):
 
     def forward(self, state: AgeState) -> tuple[Tensor, Offer]:
         """Each group's cost-to-go [R] and its offer, for states [copies, N]; R = copies × G."""
-        pace, stake, traits, seats = self.inputs
+        pace, stake, traits, seats, seat_share = self.inputs
         shape = (-1, *pace.shape)
         age = state.age.clamp(max=self.ages.max_age).view(shape).float()
         rounds = self._rounds.index_select(0, state.round.flatten() - 1).view(*age.shape, -1)
@@ -79,6 +80,11 @@ class Heads(nn.Module):
         if own.shape[1] > 1:
             mixed = mixed + linear(own.mean(1, keepdim=True), self.pool)
         out = linear(mixed.relu(), self.out, self.out_bias)
-        out = (out.view(*age.shape, -1) * stake[..., None]).flatten(0, 1)
         codes = linear(silu(linear(seats, self.seat_in)), self.seat_out)
-        return out[..., 0].sum(1), Offer(out[..., 1:], codes)
+        # The layers learn corrections to a first guess: a slot makes one delivery, worth the age
+        # that it cuts. Sharing the codes among a mode's seats keeps large modes from swinging most.
+        out = out.view(*age.shape, -1)
+        out[..., 1] += (age + 1 - state.round.view(shape)) / pace
+        codes[..., 0] += 1
+        out = (out * stake[..., None]).flatten(0, 1)
+        return out[..., 0].sum(1), Offer(out[..., 1:], codes * seat_share[:, None, None])

@@ -119,6 +119,7 @@ def restore(payload: dict[str, Any]) -> NetworkPolicy:
         and 1 in power.shape[:2]
         and seating.size.shape == seating.split.shape
         and seating.seat_mode.shape == seating.seat_place.shape == power.shape[2:3]
+        and inputs.seat_share.shape == seating.seat_mode.shape
         and 0 <= seating.seat_place.min() <= seating.seat_place.max() < power.shape[1]
         and all(part.isfinite().all() for part in (*heads.parameters(), *inputs, log_price, power))
         and (power >= 0).all()
