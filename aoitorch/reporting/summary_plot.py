@@ -85,6 +85,8 @@ def _draw(axes: Axes, series: Mapping[str, Sequence[Row]], key: str, joined: boo
         axes.xaxis.set_minor_formatter("")
     elif joined and len(values) <= _MOST_TICKS:
         axes.set_xticks(values)
+    else:
+        axes.locator_params("x", nbins=_MOST_TICKS if joined else 4)
     means = [row["aoi_mean"] for row in rows]
     if max(means) > 10 * min(means):
         axes.set_yscale("log")
