@@ -4,9 +4,12 @@ from aoitorch.agents.base import Agent, Budget, Learner
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.envs.gym import ENV_ID
 from aoitorch.errors import InputError, TooLargeError
+from aoitorch.experiments.comparing import CompareConfig, compare
 from aoitorch.experiments.config import SolveConfig
 from aoitorch.experiments.evaluation import EvaluateConfig, evaluate, open_run
+from aoitorch.experiments.exporting import ExportConfig, export
 from aoitorch.experiments.outside_policy import score
+from aoitorch.experiments.reproducing import FiguresConfig, reproduce
 from aoitorch.experiments.solving import solve
 from aoitorch.experiments.training import TrainConfig, resume, train
 from aoitorch.model.action import Choice, Transmission
@@ -25,8 +28,11 @@ __all__ = [
     "Budget",
     "Channel",
     "Choice",
+    "CompareConfig",
     "EvaluateConfig",
+    "ExportConfig",
     "Fading",
+    "FiguresConfig",
     "InputError",
     "Learner",
     "Policy",
@@ -39,8 +45,11 @@ __all__ = [
     "TrainConfig",
     "Transmission",
     "UplinkEnv",
+    "compare",
     "evaluate",
+    "export",
     "open_run",
+    "reproduce",
     "resume",
     "score",
     "solve",

@@ -1,8 +1,12 @@
 """Helpers that the test modules share."""
 
 import json
+import multiprocessing
+import os
+import runpy
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import yaml
@@ -46,3 +50,34 @@ def run(name, *arguments, cwd):
 
 def result_of(folder):
     return json.loads((Path(folder) / "result.json").read_text())
+
+
+def forking():
+    """A process context whose children start with the slow imports already done."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(
+        ["aoitorch.api", "aoitorch.reporting.board", "matplotlib.figure"]
+    )
+    return context
+
+
+def _run_module(name, arguments, cwd, logs, memory):
+    import resource
+
+    if memory:
+        resource.setrlimit(resource.RLIMIT_DATA, (memory, memory))
+    os.chdir(cwd)
+    for stream, log in zip((sys.stdout, sys.stderr), logs, strict=True):
+        os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT), stream.fileno())
+    sys.argv = [name, *arguments]
+    runpy.run_module(f"aoitorch.{name}", run_name="__main__", alter_sys=True)
+
+
+def run_forked(name, *arguments, cwd, memory=None):
+    """Like `run`, without paying for the imports each time. `memory` caps the heap, in bytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        logs = Path(folder, "out"), Path(folder, "err")
+        child = forking().Process(target=_run_module, args=(name, arguments, cwd, logs, memory))
+        child.start()
+        child.join()
+        return subprocess.CompletedProcess(arguments, child.exitcode, *map(Path.read_text, logs))

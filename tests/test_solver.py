@@ -199,3 +199,10 @@ def test_the_threshold_policy_is_feasible_and_follows_its_parameters(scheme):
     due = states.age >= torch.tensor(solution.details["threshold"]["ages"])
     assert not (sending & ~due).any()
     assert torch.equal(sending.any(1), due.any(1))
+
+
+def test_coarse_quadrature_is_reported(tmp_path):
+    (tmp_path / "few.txt").write_text("1\n3\n2\n0.2\n" * 30)
+    each = f"[rayleigh,{{name:trace,path:{tmp_path}/few.txt,unit:linear}}]"
+    solution = certified(f"{SMALL} system.rate=0.3 channel=mixed channel.each={each}")
+    assert any("accurate to about 1e-3" in warning for warning in solution.warnings)

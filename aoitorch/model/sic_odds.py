@@ -10,8 +10,10 @@ from aoitorch.errors import TooLargeError
 from aoitorch.model import orthogonal, sic
 from aoitorch.model.ages import bit_values
 from aoitorch.model.channels import Fading
+from aoitorch.model.channels.base import SmoothFading
 
 _NODES = {2: 2048, 3: 128, 4: 64}  # the most quadrature nodes for each of the nested integrals
+_NODES_IF_ALIKE = 192
 _MOST_POINTS = 4e9
 _CHUNK_POINTS = 2**19
 
@@ -56,14 +58,29 @@ def adaptive_outcomes(rate: float, mean_snr: Tensor, fadings: Sequence[Fading]) 
     return outcomes / outcomes.sum(-1, keepdim=True)
 
 
+def is_coarse(fadings: Sequence[Fading]) -> bool:
+    """Whether a trace's steps can put errors above 1e-4 into the probabilities."""
+    traces = [fading for fading in fadings if not isinstance(fading, SmoothFading)]
+    most = _node_budget(fadings)
+    binned = len(fadings) > 2 and any(trace.node_count(most) == most for trace in traces)
+    return binned or 0 < len(traces) < len(fadings)
+
+
+def _node_budget(senders: Sequence[Fading]) -> int:
+    """Alike smooth channels give a smooth integrand; a sharper first sender puts steps in it."""
+    most = _NODES.get(len(senders), min(_NODES.values()))
+    alike = isinstance(senders[0], SmoothFading) and len(set(senders)) == 1
+    return min(most, _NODES_IF_ALIKE) if alike else most
+
+
 def _either_first(gamma: float, snr: Tensor, fadings: Sequence[Fading]) -> Tensor:
     """Pr{each source decodes through the other's interference}, which needs γ < 1."""
     if gamma >= 1:
         return snr.new_zeros(len(snr))
-    parts = []
-    for chunk in snr.split(_CHUNK_POINTS // fadings[1].node_count(_NODES[2])):
+    parts, most = [], _node_budget(fadings)
+    for chunk in snr.split(_CHUNK_POINTS // fadings[1].node_count(most)):
         first, second = chunk[:, :1], chunk[:, 1:]
-        gain, weight = fadings[1].tail_nodes(gamma / (1 - gamma) / second[:, 0], _NODES[2])
+        gain, weight = fadings[1].tail_nodes(gamma / (1 - gamma) / second[:, 0], most)
         lowest = gamma * (1 + second * gain) / first
         highest = fadings[0].just_above((second * gain / gamma - 1).clamp(min=0) / first)
         between = fadings[0].survival(lowest) - fadings[0].survival(highest)
@@ -109,7 +126,7 @@ def _rayleigh_stages(gamma: float, snr: Tensor) -> Tensor:
 
 def _first_stages_pass(gamma: float, snr: Tensor, senders: list[Fading], stages: int) -> Tensor:
     """Pr{the first `stages` senders decode} [A], integrating from the last sender to the first."""
-    most = _NODES.get(len(senders), min(_NODES.values()))
+    most = _node_budget(senders)
     points = math.prod(fading.node_count(most) for fading in senders[1:])
     if points * len(snr) > _MOST_POINTS or points > 8 * _CHUNK_POINTS:
         raise TooLargeError(

@@ -34,7 +34,9 @@ class Solution:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.notes, *self.performance.warnings(self.uplink.radio)]
+        radio, superposes = self.uplink.radio, self.performance.overlap_share > 1e-3
+        caveats = radio.scheme.caveats(self.uplink.fadings) if superposes else []
+        return [*self.notes, *caveats, *self.performance.warnings(radio)]
 
     def record(self) -> dict[str, Any]:
         """The content of result.json, but for its format number."""

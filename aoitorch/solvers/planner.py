@@ -15,12 +15,11 @@ from aoitorch.policies.performance import Performance
 from aoitorch.policies.table import TablePolicy
 from aoitorch.solvers.backup import ActionSearch
 from aoitorch.solvers.master import Mix, best_mix
-from aoitorch.solvers.problem import Problem
+from aoitorch.solvers.problem import LARGEST_CAP, Problem
 from aoitorch.solvers.value_iteration import Column, PricedProblem
 
 _FIRST_CAP = {1: 128}  # by number of sources
 _FIRST_JOINT_CAP = 12
-_LARGEST_CAP = 2**17
 _ROUGH_TOLERANCE = 3e-3
 _BUDGET_RESERVE = 1e-7  # keeps rounding from pushing a power above its budget
 
@@ -118,7 +117,7 @@ class Planner:
         old, true = self._priced.ages, self.problem.ages
         factor = 2 if performance.aoi > 1.03 * mix.cost else 1.5
         wanted = math.ceil(factor * old.max_age) if self._bounds_hold else true.max_age
-        caps = range(min(wanted, true.max_age, _LARGEST_CAP), old.max_age, -1)
+        caps = range(min(wanted, true.max_age, LARGEST_CAP), old.max_age, -1)
         cap = next((cap for cap in caps if self.problem.fits(true.capped(cap))), None)
         if not self._bounds_hold:
             cap = true.max_age

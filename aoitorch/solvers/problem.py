@@ -15,6 +15,7 @@ from aoitorch.model.uplink import Uplink
 from aoitorch.policies import chain
 
 MOST_ACTIONS = 2_500_000
+LARGEST_CAP = 2**17
 MOST_PAIRS = 10**11  # states × actions
 _SMALLEST_USEFUL_CAP = 16
 _COARSE_LEVELS = 6
@@ -54,6 +55,7 @@ class Problem:
 def _fits(ages: AgeRule, sources: int, actions: int) -> bool:
     return (
         chain.fits(ages, sources)
+        and ages.max_age <= LARGEST_CAP
         and actions <= MOST_ACTIONS
         and ages.count(sources) * actions <= MOST_PAIRS
     )

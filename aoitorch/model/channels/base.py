@@ -1,7 +1,7 @@
 """What every channel provides."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import ClassVar, Self
 
@@ -51,6 +51,12 @@ class Fading(ABC):
         return self.tail_nodes(exact(0.0), most)[0].shape[-1]
 
 
+@cache
+def _gauss_legendre(count: int) -> tuple[Tensor, Tensor]:
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return exact(points), exact(weights)
+
+
 class SmoothFading(Fading):
     """A distribution with a density, integrated by Gauss–Legendre panels in log gain."""
 
@@ -71,8 +77,7 @@ class SmoothFading(Fading):
         return self.quantile(torch.cat([tails, exact([0.5]), 1 - tails.flip(0)])).log()
 
     def tail_nodes(self, floor: Tensor, most: int) -> tuple[Tensor, Tensor]:
-        per_panel = min(8, max(4, most // (2 * len(self._TAILS))))
-        points, weights = map(exact, np.polynomial.legendre.leggauss(per_panel))
+        points, weights = _gauss_legendre(max(4, most // (2 * len(self._TAILS))))
         edges = torch.maximum(self._panel_edges, floor.clamp(max=1e30).log()[..., None])
         half = edges.diff()[..., None] / 2
         gain = (edges[..., :-1, None] + half * (points + 1)).exp()

@@ -59,6 +59,10 @@ class Scheme(Named):
         success = orthogonal.success_probabilities(required, mean_snr, fadings)
         return orthogonal.independent_outcomes(success)
 
+    def caveats(self, fadings: Sequence[Fading]) -> list[str]:
+        """Warnings about the accuracy of `outcome_probabilities` when several sources transmit."""
+        return []
+
     @abstractmethod
     def patterns(self, sources: int) -> Iterator[tuple[tuple[int, ...], bool]]:
         """Each allowed (transmitting sources in decoding order, split), once, except silence."""

@@ -61,6 +61,13 @@ class Noma(Scheme):
             return sic_odds.adaptive_outcomes(rate, mean_snr, fadings)
         return sic_odds.ordered_outcomes(rate, mean_snr, action.order, fadings, self.link)
 
+    def caveats(self, fadings: Sequence[Fading]) -> list[str]:
+        coarse = (
+            "on these channels the decoding probabilities of superposed sources are only accurate "
+            "to about 1e-3, and so is the AoI: check it with evaluate"
+        )
+        return [coarse] if self.link == "sinr" and sic_odds.is_coarse(fadings) else []
+
     def patterns(self, sources: int) -> Iterator[tuple[tuple[int, ...], bool]]:
         for size in range(1, sources + 1):
             if self._fixed_order is None:

@@ -1,0 +1,131 @@
+"""The commands as a user meets them: help, result files, and bad input."""
+
+import json
+
+import pytest
+import torch
+import yaml
+from support import ROOT, SMALL, result_of, run_forked
+
+from aoitorch.agents.base import Learner
+from aoitorch.api import Channel, Scheme, TrainConfig
+from aoitorch.model.system import System
+from aoitorch.solvers.base import Solver
+
+COMMON = {
+    "format",
+    "scheme",
+    "aoi",
+    "aoi_per_source",
+    "power",
+    "power_budget",
+    "cap_share",
+    "warnings",
+}
+BAD_INPUT = {
+    "solve system.rate=0": "system.rate=0 is not allowed: use bit/s/Hz from 1e-6 to 20",
+    "solve system.rate=-1": "system.rate",
+    "solve system.rate=nan": "system.rate",
+    "solve system.rate=1e6": "system.rate",
+    "solve system.rate=true": "system.rate",
+    "solve system.levels=1": "2 to 4096",
+    "solve system.levels=1e9": "2 to 4096",
+    "solve system.max_age=1e9": "system.max_age",
+    "solve system.max_age=3": "at least system.max_rounds=4",
+    "solve system.power_db=[0,1,2]": "system.power_db lists 3 values",
+    "solve channel.mean_gain_db=[1]": "channel.mean_gain_db lists 1",
+    "solve system.power_db=90 channel.mean_gain_db=90": "mean SNR",
+    "solve system.weights=0": "system.weights",
+    "solve system.weights=[1,-1]": "system.weights",
+    "solve scheme=oma scheme.shares=[0.7,0.6]": "scheme.shares sum to 1.3",
+    "solve scheme.order=[1,1]": "each source from 1 to 2 once",
+    "solve scheme=oma scheme.link=sinr": "scheme.link is not a key here",
+    "solve +scheme.shares=equal": "scheme.shares is not a key here",
+    "solve system.rat=1": "did you mean rate",
+    "solve scheme=cdma": "use one of hybrid, noma, oma, tdma",
+    "solve system.sources=50": "too large",
+    "solve system.sources=10000": "too large",
+    "solve system.max_age=900000 system.overflow=wrap": "too large",
+    "solve scheme=oma system.max_age=900000 system.overflow=wrap": "too large",
+    "solve system.sources=3 system.levels=4 scheme.order=adaptive": "two sources only",
+    "solve channel=trace channel.unit=db": "channel.path is required",
+    "solve channel=trace channel.path=absent.csv channel.unit=db": "absent.csv",
+    "solve device=abacus": "device=abacus is not available",
+    "solve hydra.run.dir=/dev/null/run": "cannot write",
+    "train seed=-1": "seed",
+    "train train.slots=0": "train.slots",
+    "train agent=ppo train.replicas=2": "train.replicas=1",
+    "train resume=absent": "not a run folder",
+    "evaluate run=absent": "not a run folder",
+    "evaluate": "run is required",
+}
+if not torch.cuda.is_available():
+    BAD_INPUT["train device=cuda"] = "device=cuda is not available"
+
+
+@pytest.mark.parametrize("line", BAD_INPUT)
+def test_bad_input_gets_one_line_and_leaves_nothing(line, tmp_path):
+    done = run_forked(*line.split(), cwd=tmp_path, memory=2 * 10**9)
+    assert done.returncode == 2
+    assert len(done.stderr.splitlines()) == 1
+    assert BAD_INPUT[line] in done.stderr
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+@pytest.mark.parametrize("name", ["solve", "train", "evaluate", "compare", "figures", "export"])
+def test_help_gives_examples_and_keys(name, tmp_path):
+    done = run_forked(name, "--help", cwd=tmp_path)
+    assert done.returncode == 0
+    assert f"python -m aoitorch.{name}" in done.stdout
+    assert "defaults" in done.stdout
+
+
+def test_solve_train_and_evaluate_write_their_results(tmp_path):
+    for spelling in ("+scheme=oma", "scheme=oma"):
+        assert run_forked("solve", spelling, *SMALL.split(), cwd=tmp_path).returncode == 0
+    first, second = map(result_of, (tmp_path / "outputs/solve").iterdir())
+    assert first == second
+    assert first.keys() >= COMMON | {"lower_bound", "multipliers", "converged", "shares"}
+
+    done = run_forked("train", "+scheme=noma", *SMALL.split(), "train.slots=300", cwd=tmp_path)
+    (folder,) = (tmp_path / "outputs/train").iterdir()
+    assert f"tensorboard --logdir outputs/train/{folder.name}" in done.stdout
+    assert result_of(folder).keys() >= COMMON | {
+        "multipliers",
+        "slots",
+        "optimum",
+        "gap",
+        "fixed_power_aoi",
+    }
+    assert (
+        TrainConfig.parse(yaml.safe_load((folder / "config.yaml").read_text())).train.slots == 300
+    )
+
+    run_forked("evaluate", f"run={folder}", "slots=20000", "hydra.run.dir=again", cwd=tmp_path)
+    assert result_of(tmp_path / "again").keys() >= COMMON | {"aoi_interval", "power_interval"}
+
+
+def test_an_unproven_solve_writes_its_result_and_fails(tmp_path):
+    done = run_forked(
+        "solve", *SMALL.split(), "solver.max_rounds=1", "hydra.run.dir=.", cwd=tmp_path
+    )
+    assert done.returncode == 1
+    assert "not proven optimal" in done.stderr
+    assert json.loads((tmp_path / "result.json").read_text())["converged"] is False
+
+
+@pytest.mark.parametrize("family", [Scheme, Channel, Solver, Learner])
+def test_yaml_defaults_are_those_of_the_classes(family):
+    for path in (ROOT / "conf" / family.group).glob("*.yaml"):
+        if path.stem in ("saved", "trace", "mixed"):  # these have no complete defaults
+            continue
+        listed, default = yaml.safe_load(path.read_text()), family.parse(path.stem)
+        assert family.parse(listed) == default
+        assert listed.keys() == dict(default).keys()
+
+
+def test_system_and_training_defaults_are_those_of_the_classes():
+    assert yaml.safe_load((ROOT / "conf/scenario.yaml").read_text())["system"] == dict(System())
+    assert yaml.safe_load((ROOT / "conf/train.yaml").read_text())["train"] == dict(
+        TrainConfig().train
+    )
