@@ -52,7 +52,7 @@ class Model(Learner):
     probe: Real = Field(default=0.03, ge=0, le=0.5, description="a share, 0 to 0.5")
     replan_growth: Real = Field(default=2.0, ge=1, le=100, description="a factor, 1 to 100")
     change_sigmas: Real = Field(default=4.5, ge=2, description="standard deviations, 2 or more")
-    caution_sigmas: Real = Field(default=2.0, ge=0, le=10, description="standard errors, 0 to 10")
+    caution_sigmas: Real = Field(default=3.0, ge=0, le=10, description="standard errors, 0 to 10")
 
     def default_slots(self, radio: Radio) -> int:
         return 100_000

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from typing import Any, ClassVar, Self
 
 from pydantic import Field, model_validator
@@ -12,6 +13,7 @@ from aoitorch.settings import Real, Settings
 
 MOST_VALUES = 200
 _GROUPS = ("system", "scheme", "channel", "assumed")
+_SWEEPABLE = re.compile(rf"({'|'.join(_GROUPS)})\.(?!name\b)\w+(\.\d{{1,5}})?", re.ASCII)
 
 
 class Sweep(Settings):
@@ -37,9 +39,7 @@ class Sweep(Settings):
             if self.values or any(given):
                 raise InputError(f"{name}.key is required: use a key such as system.rate")
             return self
-        group, field, *source = [*self.key.split("."), ""][: max(2, self.key.count(".") + 1)]
-        numbered = len(source) <= 1 and all(one.isascii() and one.isdigit() for one in source)
-        if group not in _GROUPS or field in ("", "name") or not numbered:
+        if not _SWEEPABLE.fullmatch(self.key):
             raise InputError(
                 f"{name}.key={self.key[:80]} cannot be swept: use a key under "
                 f"{', '.join(_GROUPS)}, such as system.rate, or system.power_db.2 for source 2"

@@ -6,4 +6,4 @@ dither: 0.3  # chance of a power near the planned one
 probe: 0.03  # share of each budget for tries at any level
 replan_growth: 2.0  # plan anew when the counts have grown by this factor
 change_sigmas: 4.5  # ACKs this far from the estimate mean that the channel has changed
-caution_sigmas: 2.0  # room that the saved policy leaves for the error in its power
+caution_sigmas: 3.0  # room that the saved policy leaves for the error in its power
