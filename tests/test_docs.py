@@ -42,8 +42,8 @@ def commands(page):
 def test_commands_run(page, tmp_path):
     for kind in ("train", "solve"):
         shutil.copytree(ROOT / "tests/fixtures/format_1", tmp_path / f"outputs/{kind}/RUN")
-    readings = np.round(-70 + 4 * np.random.default_rng(0).normal(size=(300, 2)))
-    np.savetxt(tmp_path / "rssi.csv", readings, delimiter=",", header="rssi,other", comments="")
+    readings = np.round(-70 + 4 * np.random.default_rng(0).normal(size=(300, 3)))
+    np.savetxt(tmp_path / "rssi.csv", readings, delimiter=",", header="rssi,near,far", comments="")
     for name, line in commands(page):
         smaller = ["train.slots=400"] if "resume=" in line else SHRINK[name]
         replaced = {one.partition("=")[0] for one in smaller}
@@ -57,11 +57,11 @@ def test_commands_run(page, tmp_path):
 @pytest.mark.parametrize(
     "page", [one for one in PAGES if blocks(one, "python")], ids=lambda one: one.name
 )
-def test_snippets_run(page, tmp_path, monkeypatch, capsys):
+def test_snippets_print_or_write_something(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for snippet in blocks(page, "python"):
-        exec(snippet.replace("[block] * 100", "[block]"), {"__name__": "snippet"})
-        assert capsys.readouterr().out
+        exec(snippet, {"__name__": "snippet"})
+        assert capsys.readouterr().out or any(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda one: one.name)

@@ -1,5 +1,7 @@
 """Exact evaluation and simulation, against closed forms, brute force and each other."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from brute_force import time_average
@@ -100,3 +102,14 @@ def test_sampled_fixed_power_agrees_with_simulation():
     policy, sampled = best_fixed_power(link)
     found = simulate(policy, UplinkEnv(link, CPU), seeded(0, CPU), slots=50_000, horizon=800)
     assert abs(found.aoi - sampled.aoi) < 2 * (found.aoi_margin + sampled.aoi_margin)
+
+
+def test_an_overspend_within_the_noise_is_called_so():
+    link = uplink(SMALL)
+    radio, found = link.radio, best_fixed_power(link)[1]
+
+    def warning(margin):
+        noisy = replace(found, power=1.1 * radio.budgets, power_margin=margin * radio.budgets)
+        return next(one for one in noisy.warnings(radio) if "by 10.0%" in one)
+
+    assert "noise" in warning(0.2) and "no fair rival" in warning(0.05)

@@ -72,6 +72,13 @@ def test_the_report_says_what_was_read(log, tmp_path, capsys):
     assert (tmp_path / "trace_report.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_an_assumed_trace_warns_of_a_sentinel_but_not_of_its_order(log):
+    assumed = log.replace("channel", "assumed")
+    (warning,) = report_channel(uplink(f"{assumed} assumed.column=c"), None, verbose=False)
+    assert warning.startswith("the assumed 'c'") and "assumed.missing" in warning
+    assert not report_channel(uplink(f"{assumed} assumed.column=a"), None, verbose=False)
+
+
 @pytest.mark.filterwarnings("ignore:Glyph")
 def test_header_text_stays_text(tmp_path, capsys):
     name = "=SUM(A1) [red]$\\nosuch{$ \x1b[2J 信号"

@@ -6,7 +6,7 @@ from typing import Any
 from aoitorch.model.channels.trace import TraceFading
 from aoitorch.model.traces import Trace
 from aoitorch.model.traces.columns import quoted
-from aoitorch.model.traces.diagnostics import lag_one_correlation
+from aoitorch.model.traces.diagnostics import REPLAY_ADVICE, lag_one_correlation
 from aoitorch.model.uplink import Uplink
 from aoitorch.reporting import terminal
 from aoitorch.reporting.files import write_csv
@@ -32,7 +32,20 @@ def report_channel(uplink: Uplink, folder: Path | None, verbose: bool) -> list[s
         write_csv(folder / f"{REPORT}.csv", rows)
         save_figure(trace_figure([fading.trace for fading in users]), folder, REPORT)
     found = [(_title(one.trace), warning) for one in users for warning in one.trace.warnings]
-    return [f"{title}: " * (len(traces) > 1) + text for title, text in dict.fromkeys(found)]
+    own = [f"{title}: " * (len(traces) > 1) + text for title, text in dict.fromkeys(found)]
+    return own + _assumed_warnings(uplink)
+
+
+def _assumed_warnings(uplink: Uplink) -> list[str]:
+    """Only the levels come from an assumed trace, so its order in time does not matter."""
+    found = (
+        f"the assumed {_title(one.trace)}: {warning.replace('channel.', 'assumed.')}"
+        for one in dict.fromkeys(uplink.assumed)
+        if isinstance(one, TraceFading)
+        for warning in one.trace.warnings
+        if not warning.endswith(REPLAY_ADVICE)
+    )
+    return list(dict.fromkeys(found))
 
 
 def _title(trace: Trace) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -143,7 +143,7 @@ def _show(evaluation: Evaluation, run: RunFolder | None) -> None:
 
 
 def _warnings(simulated: Performance, exact: Performance | None, radio: Radio) -> list[str]:
-    found = simulated.warnings(radio)
+    found = (replace(exact, settled=simulated.settled) if exact else simulated).warnings(radio)
     assert simulated.aoi_margin is not None
     if exact and abs(simulated.aoi - exact.aoi) > 2 * simulated.aoi_margin + 1e-6 * exact.aoi:
         found.append(

@@ -28,6 +28,7 @@ class Uplink:
     radio: Radio
     fadings: tuple[Fading, ...]
     mean_gains: Tensor  # [N] linear
+    assumed: tuple[Fading, ...] = ()  # what the levels were built for, if not `fadings`
 
     def outcome_probabilities(self, action: Transmission) -> Tensor:
         """For each action [A], the probability [A, 2^N] of each outcome of `outcome_bits`."""
@@ -88,7 +89,10 @@ class Scenario(Settings):
             level_table=torch.nn.functional.pad(table, (0, 1)),
             absolute_levels=given is not None,
         )
-        return Uplink(radio, self.channel.fadings(sources), self.channel.mean_gains(sources))
+        assumed = self.assumed.fadings(sources) if self.assumed else ()
+        return Uplink(
+            radio, self.channel.fadings(sources), self.channel.mean_gains(sources), assumed
+        )
 
     def _inverse_thresholds(self) -> Tensor:
         channel, sources = self.assumed or self.channel, self.system.sources

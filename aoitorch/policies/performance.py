@@ -82,9 +82,16 @@ class Performance:
                 "raise system.max_age, or set it to auto"
             )
         if self.overspend(radio) > BUDGET_MARGIN:
+            surely = self.power if self.power_margin is None else self.power - self.power_margin
+            certain = float((surely / radio.budgets).max()) > 1 + BUDGET_MARGIN
             found.append(
                 f"source {int((self.power / radio.budgets).argmax()) + 1} exceeds its power budget "
-                f"by {self.overspend(radio):.1%}, so this AoI is no fair rival to the optimum"
+                f"by {self.overspend(radio):.1%}, "
+                + (
+                    "so this AoI is no fair rival to the optimum"
+                    if certain
+                    else "which may be the simulation's noise: evaluate it with more slots"
+                )
             )
         if not self.settled:
             found.append(
