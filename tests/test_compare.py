@@ -131,7 +131,8 @@ def test_the_verdict_admits_a_better_baseline():
 
 
 def test_the_interfering_share_matches_a_simulation_and_leaves_out_split_slots():
-    overrides = f"{ROOMY} scheme=hybrid scheme.order=adaptive system.power_db=[14,3]"
+    mixing = "system.power_db=[20,10] system.rate=1.5"  # superposes in some slots, splits others
+    overrides = f"{ROOMY} scheme=hybrid scheme.order=adaptive {mixing}"
     points, problem = Points(), SolveConfig.parse(keys(overrides))
     exact, policy = points.optimum(problem), points.solution(problem).policy.to(CPU)
     env, generator = UplinkEnv(problem.build(), CPU), seeded(1, CPU)
@@ -174,13 +175,13 @@ def test_a_numbered_key_sweeps_one_source():
 
 
 def test_warnings_reach_the_table_the_files_and_the_curves(tmp_path, capsys):
-    sweep = "schemes=[oma,tdma] x.key=system.power_db x.values=[-3,6,25]"
+    sweep = "schemes=[oma,tdma] x.key=system.power_db x.values=[-6,6,25]"
     comparison = compare(config(f"{SMALL} system.max_age=20 {sweep}"), tmp_path, verbose=True)
     printed, figure = capsys.readouterr(), comparison_figure(comparison)
     rows = {
         (row["system.power_db"], row["scheme"]): row for row in rows_of(tmp_path / "compare.csv")
     }
-    assert "age cap" in rows["-3", "oma"]["warnings"]
+    assert "age cap" in rows["-6", "oma"]["warnings"]
     assert "slack" in rows["25", "tdma"]["warnings"]
     assert float(rows["6", "oma"]["aoi"]) == comparison.standings[1]["oma"].aoi
     for place in (printed.out, printed.err, words_in(figure), str(result_of(tmp_path)["warnings"])):

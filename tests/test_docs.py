@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, run_forked
+from support import ROOT, run, run_forked
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TINY = ["system.levels=4", "system.max_rounds=2", "system.max_age=8"]
@@ -50,7 +50,9 @@ def test_commands_run(page, tmp_path):
         given = [
             one for one in shlex.split(line, comments=True) if one.partition("=")[0] not in replaced
         ]
-        done = run_forked(name, *given, *smaller, cwd=tmp_path)
+        # A forked child skips the exit hooks, and would wait minutes for joblib's idle workers.
+        runner = run if "launcher=" in line else run_forked
+        done = runner(name, *given, *smaller, cwd=tmp_path)
         assert done.returncode == 0, f"{name}{line}\n{done.stderr}"
 
 

@@ -22,7 +22,7 @@ from aoitorch.reporting.policy_maps import Decision
 from aoitorch.reporting.standings import gists
 from aoitorch.solvers.certified import Certified
 
-SMOKE = "system.levels=4 system.max_age=6 solver.tolerance=0.01"
+SMOKE = "system.levels=4 system.max_age=6"
 
 
 @pytest.fixture(scope="module")
