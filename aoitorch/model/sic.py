@@ -31,8 +31,16 @@ def _by_source(by_position: Tensor, order: Tensor) -> Tensor:
     return found
 
 
+def _swap_pairs(values: Tensor, swapped: Tensor, out: Tensor) -> Tensor:
+    """Finite `values` [2, ...], exchanged exactly where `swapped` [...] is 1 rather than 0."""
+    torch.lerp(values[0], values[1], swapped, out=out[0])
+    torch.lerp(values[1], values[0], swapped, out=out[1])
+    return out
+
+
 def _sum_of_later(values: Tensor) -> Tensor:
-    sums = torch.zeros_like(values)
+    sums = torch.empty_like(values)
+    sums[-1] = 0
     if len(values) > _MOST_UNROLLED:
         sums[:-1] = values[1:].flip(0).cumsum(0).flip(0)
     else:
@@ -65,14 +73,25 @@ def required_snr(rate: float, active: Tensor, order: Tensor, dtype: torch.dtype)
     return _by_source(_rungs(rate, _by_position(active, order), dtype), order)
 
 
-def decode(rate: float, active: Tensor, received: Tensor, order: Tensor, link: str) -> Tensor:
+def decode(rate: float, power: Tensor, received: Tensor, order: Tensor, link: str) -> Tensor:
     """Who is decoded [..., N], given received SNRs. Idle sources neither interfere nor block."""
     # An idle source is marked by −1, which spares a second gather. The clamp keeps sums finite.
-    snr = _by_position(received.clamp(max=1e34).sub_((~active).to(received.dtype)), order)
+    marked = received.clamp(max=1e34).sub_(torch.eq(power, 0, out=torch.empty_like(power)))
+    if order.shape[-1] != 2:
+        return _by_source(_passing(rate, _by_position(marked, order), link).bool(), order)
+    # Two sources are the usual case, and blending them is much faster than gather and scatter.
+    swapped, pairs = order[..., 0].to(marked.dtype), marked.movedim(-1, 0)
+    snr = _swap_pairs(pairs, swapped, pairs.new_empty(pairs.shape))
+    _swap_pairs(_passing(rate, snr, link), swapped, out=pairs)
+    return marked.bool()
+
+
+def _passing(rate: float, snr: Tensor, link: str) -> Tensor:
+    """1 where the source in each position [N, ...] is decoded, and otherwise 0."""
     sending = torch.ge(snr, 0, out=torch.empty_like(snr))  # float masks compare much faster
     if link == "sinr":
         needed = _sum_of_later(snr * sending).add_(1).mul_(sinr_threshold(rate) * TIE_MARGIN)
     else:
         needed = _rungs(rate, sending, snr.dtype).mul_(TIE_MARGIN)
     passed = torch.ge(snr, needed, out=needed).add_(1).sub_(sending)
-    return _by_source(_all_so_far(passed).mul_(sending).bool(), order)
+    return _all_so_far(passed).mul_(sending)

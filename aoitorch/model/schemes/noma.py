@@ -52,7 +52,7 @@ class Noma(Scheme):
         # If any source can be decoded next, the strongest can: all need the same SINR.
         adaptive = self.order == "adaptive"
         order = received.argsort(dim=-1, descending=True) if adaptive else action.order
-        return sic.decode(rate, action.power.bool(), received, order, self.link)
+        return sic.decode(rate, action.power, received, order, self.link)
 
     def outcome_probabilities(
         self, rate: float, action: Transmission, mean_snr: Tensor, fadings: Sequence[Fading]
