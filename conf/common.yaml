@@ -21,12 +21,11 @@ hydra:
     multirun:
       _target_: aoitorch.experiments.multirun.Announce
   help:
+    footer: ''
     template: |
       ${hydra.help.header}
       Keys and their defaults. Set one with key=value. A per-source key takes one value or a list.
       With -m, key=1,2,3 runs each value and writes one summary; launcher=joblib uses all cores.
 
       $CONFIG
-      Options of each group, such as scheme=oma. Add one to --help to see its own keys.
-
-      $APP_CONFIG_GROUPS
+      ${hydra.help.footer}

@@ -13,6 +13,7 @@ hydra:
   job:
     name: evaluate
   help:
+    footer: ${options:channel,launcher}
     header: |
       Simulate a saved policy, on its own channel or another, with 95% confidence intervals.
 

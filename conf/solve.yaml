@@ -11,6 +11,7 @@ hydra:
   job:
     name: solve
   help:
+    footer: ${options:scheme,channel,solver,launcher,sweeper}
     header: |
       Compute the policy with the least weighted AoI within the power budgets, and prove it optimal.
 

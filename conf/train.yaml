@@ -22,6 +22,7 @@ hydra:
   job:
     name: train
   help:
+    footer: ${options:scheme,channel,solver,agent,launcher,sweeper}
     header: |
       Learn a policy from ACK/NACK alone, and show it beside the optimum and fixed power.
 

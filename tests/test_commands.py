@@ -78,6 +78,7 @@ def test_help_gives_examples_and_keys(name, tmp_path):
     assert done.returncode == 0
     assert f"python -m aoitorch.{name}" in done.stdout
     assert "defaults" in done.stdout
+    assert ("agent: dqn, model" in done.stdout) == (name == "train")
 
 
 def test_solve_train_and_evaluate_write_their_results(tmp_path):

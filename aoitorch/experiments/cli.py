@@ -43,6 +43,7 @@ def run_command(name: str, job: Job) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach the handlers here
     warnings.filterwarnings("ignore", "Glyph .* missing from font")  # a plot shows a box instead
     OmegaConf.register_new_resolver("unique", _constant(secrets.token_hex(3)), replace=True)
+    OmegaConf.register_new_resolver("options", _options_help, replace=True)
     with _exit_on_error(name):
         sys.argv[1:] = tidied(sys.argv[1:])
 
@@ -117,6 +118,9 @@ def _exit_on_error(name: str, interrupts: bool = True) -> Iterator[None]:
             raise
         terminal.say(str(stop) or "stopped", "yellow", stderr=True)
         sys.exit(128 + (stop.signal_number if isinstance(stop, Interrupted) else 2))
+    except BrokenPipeError:  # the reader has left, as `head` does; the last flush must not fail
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
     except _BAD_INPUT as error:
         _fail(explain(error, name, sys.argv[1:]), 2)
 
@@ -128,6 +132,14 @@ def _fail(message: str, code: int) -> NoReturn:
 
 def _constant(value: str) -> Callable[[], str]:
     return lambda: value
+
+
+def _options_help(*groups: str) -> str:
+    lines = ["Options of each group, set as group=option. Add one to --help to see its keys.", ""]
+    for group in groups:
+        options = sorted(file.stem for file in (CONFIG_DIR / group).glob("*.yaml"))
+        lines.append(f"{group}: {', '.join(options)}")
+    return "\n".join(lines)
 
 
 def _remove_if_unused(folder: Path) -> None:
