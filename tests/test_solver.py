@@ -109,6 +109,11 @@ def test_arq_optima(failure, limit, mean_age):
         ("system.max_rounds=1", None),
         ("system.max_age=auto system.levels=16", None),
         ("system.power_db=-20 scheme=oma system.max_age=auto", None),
+        (  # a rough mix leans on silence, and overspends as one policy
+            "scheme=oma system.rate=2.5 system.max_age=auto "
+            "system.power_levels_db={start:-10,stop:35,step:1}",
+            None,
+        ),
     ],
 )
 def test_hard_cases_are_certified_and_explained(case, warning):

@@ -70,7 +70,8 @@ class Planner:
     def solve(self, budgets: Tensor) -> Plan:
         """A policy within the budgets [N]; `converged` means proven within tolerance."""
         self._rounds_left = self.most_rounds
-        target, usable = max(_ROUGH_TOLERANCE, self.tolerance / 5), budgets * (1 - _BUDGET_RESERVE)
+        target = max(_ROUGH_TOLERANCE, self.tolerance / 5)
+        usable = whole = budgets * (1 - _BUDGET_RESERVE)
         while True:
             mix = self._close_gap(usable, target)
             policy, performance = self._realise(mix, usable)
@@ -81,9 +82,10 @@ class Planner:
             if self._cap_matters(performance.aoi / mix.cost - 1) and self._grow(
                 performance, mix, usable
             ):
+                usable = whole  # a cut in the budgets suits only the mix that needed it
                 continue
             if target > self.tolerance / 5:
-                target = self.tolerance / 5
+                target, usable = self.tolerance / 5, whole
                 continue
             proven = self._prove(budgets, performance.aoi)
             if proven or self._rounds_left <= 0 or not self._may_improve(mix, usable, target):
