@@ -9,7 +9,7 @@ from common import print_header, print_row, timed
 from aoitorch.api import Scenario, UplinkEnv
 from aoitorch.model.tensors import CPU, seeded
 
-COPIES = 32_768
+COPIES, ROUNDS = 32_768, 30
 
 
 def plain_loop(slots: int, power: list[float], order: list[int], gamma: float) -> int:
@@ -28,9 +28,13 @@ def plain_loop(slots: int, power: list[float], order: list[int], gamma: float) -
     return slots
 
 
-def rate(work: Callable[[], int]) -> float:
-    """The best of five runs."""
-    return max(slots / seconds for slots, seconds in (timed(work) for _ in range(5)))
+def best_rates(works: dict[str, Callable[[], int]]) -> dict[str, float]:
+    """The works take turns, so that a slow spell of the machine favours none."""
+    best = dict.fromkeys(works, 0.0)
+    for name, work in ROUNDS * [*works.items()]:
+        slots, seconds = timed(work)
+        best[name] = max(best[name], slots / seconds)
+    return best
 
 
 def batched(scheme: str, draws_only: bool = False) -> Callable[[], int]:
@@ -52,10 +56,14 @@ def batched(scheme: str, draws_only: bool = False) -> Callable[[], int]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    loop = rate(lambda: plain_loop(200_000, [9.0, 3.0], [0, 1], 2**1.7 - 1))
-    draws = rate(batched("noma", draws_only=True))
-    rates = {"plain Python loop, noma": loop, "drawing the gains alone": draws}
-    rates |= {f"environment, {one}": rate(batched(one)) for one in ("noma", "oma", "hybrid")}
+    rates = best_rates(
+        {
+            "plain Python loop, noma": lambda: plain_loop(100_000, [9.0, 3.0], [0, 1], 2**1.7 - 1),
+            "drawing the gains alone": batched("noma", draws_only=True),
+            **{f"environment, {one}": batched(one) for one in ("noma", "oma", "hybrid")},
+        }
+    )
+    loop, draws, *_ = rates.values()
     print_header("two sources", "million slots a second", "× the loop", "× the draws")
     for name, found in rates.items():
         print_row([name, f"{found / 1e6:.2f}", f"{found / loop:.0f}", f"{found / draws:.2f}"])
