@@ -11,6 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 from aoitorch.errors import InputError
 
 T = TypeVar("T")
+Keys = Mapping[str, Any]  # settings before they are parsed
 
 
 def _reject_bool(value: object) -> object:

@@ -3,6 +3,8 @@ defaults:
   - common
   - _self_
 
+channel:
+  mean_gain_db: null  # null keeps the run's, on any channel
 run: null  # a folder written by solve or train
 slots: 4000000  # in all
 horizon: 4000  # slots in each independent run

@@ -41,6 +41,7 @@ BAD_INPUT = {
     "solve scheme.order=[1,1]": "each source from 1 to 2 once",
     "solve scheme=oma scheme.link=sinr": "scheme.link is not a key here",
     "solve +scheme.shares=equal": "scheme.shares is not a key here",
+    "solve channel.path=rssi.csv": "it needs channel=trace",
     "solve system.rat=1": "did you mean rate",
     "solve scheme=cdma": "use one of hybrid, noma, oma, tdma",
     "solve system.sources=50": "too large",

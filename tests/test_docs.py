@@ -43,7 +43,7 @@ def test_commands_run(page, tmp_path):
     for kind in ("train", "solve"):
         shutil.copytree(ROOT / "tests/fixtures/format_1", tmp_path / f"outputs/{kind}/RUN")
     readings = np.round(-70 + 4 * np.random.default_rng(0).normal(size=(300, 3)))
-    np.savetxt(tmp_path / "rssi.csv", readings, delimiter=",", header="rssi,near,far", comments="")
+    np.savetxt(tmp_path / "rssi.csv", readings, delimiter=",", header="rssi,east,west", comments="")
     for name, line in commands(page):
         smaller = ["train.slots=400"] if "resume=" in line else SHRINK[name]
         replaced = {one.partition("=")[0] for one in smaller}

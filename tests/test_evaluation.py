@@ -5,8 +5,9 @@ from dataclasses import replace
 import pytest
 import torch
 from brute_force import time_average
-from support import SMALL, uplink
+from support import SMALL, keys, run_forked, uplink
 
+from aoitorch.api import open_run, solve
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.envs.simulation import simulate
 from aoitorch.model.action import Transmission
@@ -113,3 +114,19 @@ def test_an_overspend_within_the_noise_is_called_so():
         return next(one for one in noisy.warnings(radio) if "by 10.0%" in one)
 
     assert "noise" in warning(0.2) and "no fair rival" in warning(0.05)
+
+
+def test_another_channel_keeps_the_runs_mean_gains_unless_given_its_own(tmp_path):
+    solve(keys(f"{SMALL} scheme=oma channel=rician channel.mean_gain_db=[-10,0]"), tmp_path / "run")
+    for channel, gains in (
+        ("rayleigh", [0.1, 1]),
+        ({"name": "saved", "k_factor_db": 0}, [0.1, 1]),
+        ({"name": "rayleigh", "mean_gain_db": 0}, [1, 1]),
+        (
+            {"name": "mixed", "each": ["rayleigh", {"name": "rayleigh", "mean_gain_db": 10}]},
+            [1, 10],
+        ),
+    ):
+        assert open_run(tmp_path / "run", channel)[1].mean_gains.tolist() == pytest.approx(gains)
+    done = run_forked("evaluate", "run=run", "channel=nakagami", "slots=2000", cwd=tmp_path)
+    assert "Mean gain: -10, 0 dB" in done.stdout

@@ -14,7 +14,7 @@ import torch
 from support import ROOT, SMALL, forking, keys, result_of
 
 from aoitorch.agents.loop import Trainer
-from aoitorch.api import InputError, TrainConfig, open_run, resume, train
+from aoitorch.api import InputError, TrainConfig, evaluate, export, open_run, resume, train
 from aoitorch.envs.simulation import assess
 from aoitorch.model.tensors import CPU
 from aoitorch.policies.store import load_record
@@ -77,6 +77,20 @@ def test_a_signal_leaves_a_checkpoint_to_resume(number, unbroken, tmp_path, monk
     assert not (tmp_path / "result.json").exists()
     resume(tmp_path, device="cpu")
     assert result_of(tmp_path) == result_of(unbroken)
+
+
+def test_a_stopped_extension_keeps_the_finished_result(unbroken, tmp_path, monkeypatch):
+    def stop(trainer):
+        raise KeyboardInterrupt
+
+    run, before = shutil.copytree(unbroken, tmp_path / "run"), result_of(unbroken)
+    monkeypatch.setattr(Trainer, "step", stop)
+    with pytest.raises(KeyboardInterrupt):
+        resume(run, slots=2 * before["slots"])
+    assert json.loads((run / f"result-at-{before['slots']}-slots.json").read_text()) == before
+    assert any("unfinished" in one for one in evaluate({"run": run, "slots": 1000}).warnings)
+    with pytest.raises(InputError, match="unfinished"):
+        export({"run": run}, tmp_path / "table")
 
 
 def test_a_full_disk_leaves_the_last_checkpoint_whole(unbroken, tmp_path, monkeypatch):

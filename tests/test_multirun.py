@@ -272,3 +272,15 @@ def test_overspending_cannot_win(scheme):
     assert grossly.aoi < slightly.aoi < fair.aoi
     ranked = [objective([one], radio) for one in (fair.performance, slightly, useless, grossly)]
     assert ranked == sorted(ranked) and ranked[0] == pytest.approx(fair.aoi)
+
+
+def test_a_multirun_of_replays_shows_the_replayed_figures(cli):
+    Path("bursts.csv").write_text(("1\n" * 10 + "100\n" * 10) * 20)
+    trace = "channel=trace channel.path=bursts.csv channel.unit=linear"
+    solve(keys(f"{TINY} scheme=oma {trace}"), "run")
+    code, out, _ = cli("evaluate", "-m run=run replay=true slots=2000 seed=0,1 hydra.run.dir=m")
+    (row,) = table("m/summary.csv")
+    assert code == 0
+    assert float(row["replay_aoi_mean"]) > float(row["aoi_mean"])
+    assert f"{float(row['replay_aoi_mean']):.4f}" in out
+    assert f"{1 + float(row['replay_overspend_max']):.1%}" in out

@@ -211,3 +211,15 @@ def test_coarse_quadrature_is_reported(tmp_path):
     each = f"[rayleigh,{{name:trace,path:{tmp_path}/few.txt,unit:linear}}]"
     solution = certified(f"{SMALL} system.rate=0.3 channel=mixed channel.each={each}")
     assert any("accurate to about 1e-3" in warning for warning in solution.warnings)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "system.power_db=5 assumed=rayleigh channel.mean_gain_db=-6 system.levels=16",
+        "system.rate=1.2 system.power_db=-5 system.max_rounds=1 system.max_age=auto "
+        "system.power_levels_db={start:-10,stop:35,step:2}",
+    ],
+)
+def test_the_threshold_search_is_not_trapped_by_levels_that_hardly_decode(case):
+    assert Threshold().solve(uplink(f"scheme=oma {case}")).details["gap"] < 0.15

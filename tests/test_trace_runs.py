@@ -67,9 +67,19 @@ def test_the_report_says_what_was_read(log, tmp_path, capsys):
     a, b = csv.DictReader((tmp_path / "trace_report.csv").read_text().splitlines())
     assert (b["sources"], b["rows_used"], b["rows_dropped"]) == ("2", "290", "10")
     assert (a["distinct_values"], a["levels"], b["levels"]) == ("6", "7", "11")
-    (warning,) = warnings
+    warning, _ = warnings
     assert warning.startswith("'a' of 'log.csv'") and "replay=true" in warning
     assert (tmp_path / "trace_report.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("unit", "weaker"), [("db", -20), ("linear", -20), ("amplitude", -40)])
+def test_a_difference_in_mean_that_scaling_hides_is_pointed_out(unit, weaker, tmp_path):
+    near = np.random.default_rng(0).uniform(5, 9, 200)
+    trace = write(tmp_path / "t.csv", near=near, far=near - 20 if unit == "db" else near / 100)
+    given = f"{trace} channel.unit={unit} channel.column=[near,far] channel.mean_gain_db="
+    (warning,) = report_channel(uplink(f"{given}3"), None, verbose=False)
+    assert warning.endswith(f"channel.mean_gain_db=[3.0,{3 + weaker:.1f}]")
+    assert not report_channel(uplink(f"{given}[0,{weaker}]"), None, verbose=False)
 
 
 def test_an_assumed_trace_warns_of_a_sentinel_but_not_of_its_order(log):
@@ -180,7 +190,7 @@ def test_the_replay_interval_covers_the_channel_behind_the_trace(tmp_path):
         trace = write(tmp_path / f"{number}.csv", z=np.where(faded, FADED, CLEAR))
         found = replayed(trace, slots=100_000, horizon=160)
         covered += abs(found.performance.aoi - truth) <= found.performance.aoi_margin
-        narrow += abs(found.performance.aoi - truth) <= found.simulation_margin
+        narrow += abs(found.performance.aoi - truth) <= found.on_these_traces.aoi_margin
     assert covered >= 26 and narrow < 15
 
 

@@ -140,7 +140,7 @@ class ReplayEnv(UplinkEnv):
 @dataclass(frozen=True, eq=False)
 class Replay:
     performance: Performance  # its margins cover the simulation and the length of the traces
-    simulation_margin: float  # of the AoI on these very traces
+    on_these_traces: Performance  # the same, with the simulation's margins alone
     method: tuple[str, ...]  # how each source's trace was played
     drifts: bool
 
@@ -149,10 +149,10 @@ class Replay:
             "neighbouring parts of the trace are alike: the channel drifts too slowly for a trace "
             "of this length, so the interval may be too narrow; record a longer one"
         )
-        return self.performance.warnings(radio) + [drift] * self.drifts
+        return self.on_these_traces.warnings(radio) + [drift] * self.drifts
 
     def record(self, radio: Radio) -> dict[str, Any]:
-        aoi, doubt = self.performance.aoi, self.simulation_margin
+        aoi, doubt = self.performance.aoi, self.on_these_traces.aoi_margin or 0.0
         return self.performance.record(radio) | {
             "method": "replayed",
             "aoi_simulation_interval": [aoi - doubt, aoi + doubt],
@@ -180,4 +180,4 @@ def replay(policy: Policy, env: ReplayEnv, generator: torch.Generator, slots: in
     if others := len(weights) - sum(len(track.traces) for track in env.tracks):
         method.append(f"sources without a trace ({others}) keep their independent draws")
     performance = replace(found, aoi_margin=aoi_margin, power_margin=power_margin)
-    return Replay(performance, found.aoi_margin, tuple(method), drifts)
+    return Replay(performance, found, tuple(method), drifts)

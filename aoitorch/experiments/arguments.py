@@ -84,12 +84,20 @@ def explain(error: Exception, name: str, arguments: list[str]) -> str:
             "text with special characters in quotes, as key=\"'a b'\""
         )
     if found := re.match(r"Could not override '([^']+)'", str(error)):
-        return unknown_key(found[1], _keys_beside(found[1], name, arguments))
+        return unknown_key(found[1], _keys_beside(found[1], name, arguments)) + _owners(found[1])
     if found := re.match(r"Ambiguous value for argument '(.+)'", str(error)):
         return f"{found[1]} gives several values: add -m to run each, or write a list as [1,2]"
     if "does not support sweep type" in str(error):
         return "interval(...) needs sweeper=optuna: add that, or list the values as 1,2,3"
     return " ".join(str(error).split("\n\n")[0].split())
+
+
+def _owners(key: str) -> str:
+    """A hint at the options of the key's group that do have it."""
+    group, _, field = key.partition(".")
+    files = sorted((CONFIG_DIR / group).glob("*.yaml")) if group in _GROUPS else []
+    owners = [f"{group}={file.stem}" for file in files if field in OmegaConf.load(file)]
+    return f"; it needs {' or '.join(owners)}" if owners else ""
 
 
 def _keys_beside(key: str, name: str, arguments: list[str]) -> list[str]:

@@ -12,6 +12,7 @@ from aoitorch.reporting import terminal
 from aoitorch.reporting.files import write_csv
 
 REPORT = "trace_report"  # the name of its files
+_NOTABLE_DB = 3
 
 
 def report_channel(uplink: Uplink, folder: Path | None, verbose: bool) -> list[str]:
@@ -33,7 +34,21 @@ def report_channel(uplink: Uplink, folder: Path | None, verbose: bool) -> list[s
         save_figure(trace_figure([fading.trace for fading in users]), folder, REPORT)
     found = [(_title(one.trace), warning) for one in users for warning in one.trace.warnings]
     own = [f"{title}: " * (len(traces) > 1) + text for title, text in dict.fromkeys(found)]
-    return own + _assumed_warnings(uplink)
+    return own + _lost_difference(uplink) + _assumed_warnings(uplink)
+
+
+def _lost_difference(uplink: Uplink) -> list[str]:
+    """A near and a far link become equal when scaled, unless the mean gains say otherwise."""
+    means = [one.trace.mean_db for one in uplink.fadings if isinstance(one, TraceFading)]
+    alike = len(means) == len(uplink.fadings) and len(uplink.mean_gains.unique()) == 1
+    if not alike or max(means) - min(means) <= _NOTABLE_DB:
+        return []
+    top = max(means) - 10 * float(uplink.mean_gains[0].log10())
+    gains = ",".join(f"{mean - top:.1f}" for mean in means)
+    return [
+        f"the traces' means differ by {max(means) - min(means):.1f} dB, but each is scaled to the "
+        f"same mean gain: to keep the difference, set channel.mean_gain_db=[{gains}]"
+    ]
 
 
 def _assumed_warnings(uplink: Uplink) -> list[str]:
@@ -64,6 +79,7 @@ def _facts(fading: TraceFading, sources: list[int], uplink: Uplink) -> dict[str,
         "distinct_values": len(fading.values),
         "low": trace.low,
         "high": trace.high,
+        "mean_db": trace.mean_db,
         "levels": len(set(uplink.radio.level_table[sources[0]].tolist())),
         "lag_1_correlation": lag_one_correlation(trace.gains),
     }
@@ -73,5 +89,6 @@ def _sentence(title: str, row: dict[str, Any]) -> str:
     return (
         f"Read {title}: {row['rows_used']:,} rows used, {row['rows_dropped']:,} dropped; "
         f"{row['distinct_values']:,} distinct values from {row['low']:.6g} to {row['high']:.6g} "
-        f"({row['unit']}); {row['levels']} power levels left after merging, idle included."
+        f"({row['unit']}), with a mean power of {row['mean_db']:.1f} dB that is scaled to 1; "
+        f"{row['levels']} power levels left after merging, idle included."
     )

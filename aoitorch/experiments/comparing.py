@@ -25,7 +25,7 @@ from aoitorch.reporting import terminal
 from aoitorch.reporting.comparison import Axis, Comparison, show_comparison, shown
 from aoitorch.reporting.files import write_csv, write_json
 from aoitorch.reporting.standings import Entry, Standing
-from aoitorch.settings import Settings, unknown_key
+from aoitorch.settings import Keys, Settings, unknown_key
 from aoitorch.solvers.base import Solver
 
 Baseline = Literal["threshold", "fixed_power"]
@@ -115,9 +115,10 @@ class CompareConfig(Settings):
 
 
 def compare(
-    config: CompareConfig, folder: Path | str | None = None, verbose: bool = False
+    config: CompareConfig | Keys, folder: Path | str | None = None, verbose: bool = False
 ) -> Comparison:
     """Rank the schemes at each point. Without a `folder` nothing is saved or cached."""
+    config = CompareConfig.parse(config)
     grid, axes = config.problems(), config.axes
     baselines = config.baselines
     if baselines == "auto":  # tuning a threshold can take longer than all the optima

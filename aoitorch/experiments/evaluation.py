@@ -26,7 +26,7 @@ from aoitorch.policies.exact import evaluate_exactly
 from aoitorch.policies.performance import Performance
 from aoitorch.reporting import terminal
 from aoitorch.reporting.files import write_json
-from aoitorch.settings import Settings, Whole
+from aoitorch.settings import Keys, Settings, Whole
 
 
 class EvaluateConfig(Settings):
@@ -72,35 +72,43 @@ class Evaluation:
 
 
 def open_run(run: Path | str, channel: str | Mapping[str, Any] = "saved") -> tuple[Policy, Uplink]:
-    """A saved policy, and the uplink on which its result was taken or the same on `channel`."""
+    """A saved policy, and the uplink on which its result was taken or the same on `channel`.
+
+    The mean gains stay those of the result, unless `channel` gives its own.
+    """
     folder = RunFolder(run)
     scenario = folder.load(Scenario)
     policy = folder.load_policy(scenario)
-    keys = {"name": channel} if isinstance(channel, str) else dict(channel)
-    if keys.get("name", "saved") != "saved":
-        other = Channel.parse(keys)
-    elif changes := {key: one for key, one in keys.items() if key != "name" and one is not None}:
-        other = scenario.channel.replace(**changes)
+    change = Training.parse(folder.settings().get("train", {})).change_db(scenario.system.sources)
+    saved = scenario.build().with_gain_change(change)
+    given = {"name": channel} if isinstance(channel, str) else channel
+    keys = {key: one for key, one in given.items() if one is not None}
+    if (name := keys.pop("name", "saved")) == "saved":
+        if not keys:
+            return policy, saved
+        other, has_gains = scenario.channel.replace(**keys), False
     else:
-        training = Training.parse(folder.settings().get("train", {}))
-        return policy, scenario.build().with_gain_change(
-            training.change_db(scenario.system.sources)
-        )
-    return policy, scenario.replace(
-        channel=other, assumed=scenario.assumed or scenario.channel
-    ).build()
+        other = Channel.parse({"name": name, **keys})
+        has_gains = bool((other.mean_gains(scenario.system.sources) != 1).any())  # as under mixed
+    uplink = scenario.replace(channel=other, assumed=scenario.assumed or scenario.channel).build()
+    if has_gains or "mean_gain_db" in keys:
+        return policy, uplink
+    return policy, replace(uplink, mean_gains=saved.mean_gains)
 
 
 def evaluate(
-    config: EvaluateConfig, folder: Path | str | None = None, verbose: bool = False
+    config: EvaluateConfig | Keys, folder: Path | str | None = None, verbose: bool = False
 ) -> Evaluation:
     """Simulate a saved policy; the result is saved if `folder` is given."""
+    config = EvaluateConfig.parse(config)
     policy, uplink = open_run(config.run, config.channel)
     device, radio = pick_device(config.device), uplink.radio
     horizon = min(config.horizon, max(20, config.slots // FEWEST_COPIES))
     in_order = ReplayEnv(uplink, device, horizon) if config.replay else None
     with claim(folder) as run:
         warnings = report_channel(uplink, run.path if run else None, verbose)
+        if not RunFolder(config.run).result.exists():
+            warnings.append("the run is unfinished, and this is its earlier policy: resume it")
         env, generator = UplinkEnv(uplink, device), seeded(config.seed, device)
         simulated, exact = simulate(policy, env, generator, config.slots, horizon), None
         with suppress(TooLargeError):
@@ -116,11 +124,11 @@ def evaluate(
             run.save_config(config)
             write_json(run.result, evaluation.record())
     if verbose:
-        _show(evaluation, run)
+        _show(evaluation, uplink, run)
     return evaluation
 
 
-def _show(evaluation: Evaluation, run: RunFolder | None) -> None:
+def _show(evaluation: Evaluation, uplink: Uplink, run: RunFolder | None) -> None:
     replayed = evaluation.replayed
     rows = {
         "simulated": evaluation.simulated,
@@ -128,6 +136,8 @@ def _show(evaluation: Evaluation, run: RunFolder | None) -> None:
         "replayed": replayed and replayed.performance,
     }
     terminal.show_policies(evaluation.radio, {name: one for name, one in rows.items() if one})
+    gains = dict.fromkeys(f"{gain:.4g}" for gain in (10 * uplink.mean_gains.log10()).tolist())
+    terminal.say(f"Mean gain: {', '.join([*gains][:8])}{', ...' * (len(gains) > 8)} dB.")
     terminal.say(f"± is a 95% confidence interval, from {evaluation.slots:,} slots.")
     if replayed:
         change = replayed.performance.aoi / (evaluation.exact or evaluation.simulated).aoi - 1

@@ -18,7 +18,7 @@ from aoitorch.policies.store import FORMAT, write_atomically
 from aoitorch.reporting import terminal
 from aoitorch.reporting.files import read_json
 from aoitorch.reporting.policy_table import policy_table
-from aoitorch.settings import Settings
+from aoitorch.settings import Keys, Settings
 
 Facts = dict[str, Sequence[object]]
 
@@ -40,8 +40,9 @@ class _Reported(Settings):
     warnings: tuple[str, ...]
 
 
-def export(config: ExportConfig, folder: Path | str, verbose: bool = False) -> Path:
+def export(config: ExportConfig | Keys, folder: Path | str, verbose: bool = False) -> Path:
     """Write a run's policy as `folder`/policy.csv, and return that path."""
+    config = ExportConfig.parse(config)
     policy, uplink = open_run(config.run)
     if (tabular := policy.as_table()) is None:
         raise InputError(
@@ -66,6 +67,8 @@ def export(config: ExportConfig, folder: Path | str, verbose: bool = False) -> P
 
 
 def _reported(run: RunFolder) -> _Reported:
+    if not run.result.exists():
+        raise InputError(f"run={run.path} is unfinished (it has no result.json): resume it first")
     result = read_json(run.result)
     try:
         return _Reported.parse({name: result.get(name) for name in _Reported.model_fields})

@@ -117,6 +117,8 @@ def run_job(
             write_json(path, plain(record.replace(status="failed", error=reason)))
     record = JobRecord.read(path)
     aoi = f", AoI {record.result['aoi']:.4f}" if "aoi" in record.result else ""
+    if "replay" in record.result:
+        aoi += f", replayed {record.result['replay']['aoi']:.4f}"
     terminal.say(f"{record.title}: {record.status}{aoi}")
     return math.inf if record.objective is None else record.objective
 

@@ -19,7 +19,7 @@ from aoitorch.reporting import terminal
 from aoitorch.reporting.files import write_csv, write_json
 from aoitorch.reporting.standings import gists
 from aoitorch.reporting.style import save_figure
-from aoitorch.settings import Settings
+from aoitorch.settings import Keys, Settings
 
 
 class Plot(Protocol):
@@ -80,9 +80,10 @@ class FiguresConfig(Settings):
 
 
 def reproduce(
-    config: FiguresConfig, folder: Path | str | None = None, verbose: bool = False
+    config: FiguresConfig | Keys, folder: Path | str | None = None, verbose: bool = False
 ) -> dict[str, Plot]:
     """The figures by name. Each is saved as soon as it is done; without a `folder`, nothing is."""
+    config = FiguresConfig.parse(config)
     plots, summary = {}, {}
     with claim(folder) as run:
         cache = Cache(config.cache if run else None)

@@ -9,12 +9,16 @@ from aoitorch.experiments.folder import RunFolder, claim
 from aoitorch.policies.store import save_policy
 from aoitorch.reporting import terminal
 from aoitorch.reporting.files import write_json
+from aoitorch.settings import Keys
 from aoitorch.solvers.base import Solution
 from aoitorch.solvers.fixed_power import fixed_power
 
 
-def solve(config: SolveConfig, folder: Path | str | None = None, verbose: bool = False) -> Solution:
+def solve(
+    config: SolveConfig | Keys, folder: Path | str | None = None, verbose: bool = False
+) -> Solution:
     """The optimal policy and its certificate; saved as a run if `folder` is given."""
+    config = SolveConfig.parse(config)
     uplink = config.build()
     with claim(folder) as run:
         notes = report_channel(uplink, run.path if run else None, verbose)

@@ -69,6 +69,7 @@ def _pooled(jobs: list[JobRecord]) -> Row:
     row |= {key: results[0][key] for key in ("lower_bound", "fixed_power_aoi") if key in results[0]}
     if "replay" in results[0]:
         row["replay_aoi_mean"] = float(exact([one["replay"]["aoi"] for one in results]).mean())
+        row["replay_overspend_max"] = max(_overspend(one["replay"]) for one in results)
     warnings = dict.fromkeys(warning for one in results for warning in one["warnings"])
     return row | {
         "overspend_max": max(map(_overspend, results)),
@@ -95,6 +96,7 @@ def _job_row(job: JobRecord, path: Path, folder: Path) -> Row:
 
 def _show(rows: list[Row], keys: list[str]) -> None:
     with_gap = any("gap_mean" in row for row in rows)
+    replayed = ["replayed AoI", "replayed power"] * any("replay_aoi_mean" in row for row in rows)
 
     def cells(row: Row) -> list[str]:
         values = [f"{row[key]:.6g}" if type(row[key]) is float else str(row[key]) for key in keys]
@@ -105,16 +107,22 @@ def _show(rows: list[Row], keys: list[str]) -> None:
         if row["aoi_high"] is not None:
             aoi += f" ± {row['aoi_high'] - row['aoi_mean']:.4f}"
         gap = [f"{row['gap_mean']:+.2%}" if "gap_mean" in row else ""] * with_gap
-        over = " OVER" if row["overspend_max"] > BUDGET_MARGIN else ""
-        return [*values, count, aoi, *gap, f"{1 + row['overspend_max']:.1%}{over}"]
+        shown = [*values, count, aoi, *gap, _load(row["overspend_max"])]
+        if "replay_aoi_mean" in row:
+            shown += [f"{row['replay_aoi_mean']:.4f}", _load(row["replay_overspend_max"])]
+        return shown
 
     terminal.show_table(
         "Mean over seeds; ± is a 95% interval" if any(row.get("aoi_high") for row in rows) else "",
-        [*short_names(keys), "runs", "AoI", *["gap"] * with_gap, "power / budget"],
+        [*short_names(keys), "runs", "AoI", *["gap"] * with_gap, "power / budget", *replayed],
         map(cells, rows[:_MOST_ROWS_SHOWN]),
     )
     if len(rows) > _MOST_ROWS_SHOWN:
         terminal.say(f"These are the first {_MOST_ROWS_SHOWN} of {len(rows)} rows.")
+
+
+def _load(overspend: float) -> str:
+    return f"{1 + overspend:.1%}" + " OVER" * (overspend > BUDGET_MARGIN)
 
 
 def _show_warnings(jobs: list[JobRecord]) -> None:

@@ -83,8 +83,8 @@ class Supervisor:
             self._log_map("1_start")
         elif self.verbose:
             terminal.say(f"Continuing from the checkpoint at {trainer.slots:,} slots.")
-        if self.run and not trainer.done:  # a resumed run's old result no longer describes it
-            self.run.result.unlink(missing_ok=True)
+        if self.run and self.run.result.exists() and not trainer.done:  # a finished run goes on
+            self.run.result.replace(self.run.path / f"result-at-{trainer.slots}-slots.json")
         maps = [share for share in _MAPS_DURING if share > trainer.progress]
         columns = *Progress.get_default_columns(), TextColumn("{task.fields[status]}")
         bar = Progress(*columns, console=Console(stderr=True), disable=not self.verbose)

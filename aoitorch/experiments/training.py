@@ -24,6 +24,7 @@ from aoitorch.policies.performance import Performance
 from aoitorch.policies.store import load_record, save_policy
 from aoitorch.reporting import terminal
 from aoitorch.reporting.files import write_csv, write_json
+from aoitorch.settings import Keys
 from aoitorch.solvers.certified import Certified
 
 MAY_CHANGE_ON_RESUME = ("train.slots", "train.checkpoint_seconds", "device")
@@ -62,11 +63,14 @@ class Trained:
         return record | {"warnings": warnings}
 
 
-def train(config: TrainConfig, folder: Path | str | None = None, verbose: bool = False) -> Trained:
+def train(
+    config: TrainConfig | Keys, folder: Path | str | None = None, verbose: bool = False
+) -> Trained:
     """Learn a policy and score it; saved as a run if `folder` is given.
 
     A folder that holds a checkpoint of the same settings is continued, as after a requeue.
     """
+    config = TrainConfig.parse(config)
     uplink = config.build()
     continuing = folder is not None and RunFolder(folder).checkpoint.exists()
     with claim(folder, continuing) as run:

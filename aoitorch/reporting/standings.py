@@ -23,6 +23,9 @@ _GISTS = {
     "searched on a grid": "shares from a grid",
     "forgets its start state": "slow start",
     "above the certified optimum": "not optimal",
+    "correlated in time": "correlated trace",
+    "if it is a sentinel": "likely sentinel",
+    "traces' means differ": "trace means ignored",
 }
 
 

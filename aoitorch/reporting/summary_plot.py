@@ -16,6 +16,8 @@ _COLOURS = (style.BLUE, style.VERMILION, style.GREEN, style.PURPLE, style.ORANGE
 _MARKERS = "os^Dv"
 _MOST_SERIES, _MOST_TICKS, _PANELS_ACROSS = 12, 8, 3
 _RING: Any = {"linestyle": "", "marker": "o", "markersize": 10, "color": "red", "fillstyle": "none"}
+_REPLAY: Any = {"linestyle": "", "marker": "*", "markersize": 7}
+_LOADS = {"aoi_mean": "overspend_max", "replay_aoi_mean": "replay_overspend_max"}
 
 
 @style.styled
@@ -72,7 +74,9 @@ def _draw(axes: Axes, series: Mapping[str, Sequence[Row]], key: str, joined: boo
         handles[-1].set_label(style.wrapped(name, 28))
     if any("optimum" in row for row in rows):
         handles.append(Line2D([], [], **_optimum_look(style.GREY, line), label="optimum"))
-    if any(row["overspend_max"] > BUDGET_MARGIN for row in rows):
+    if any("replay_aoi_mean" in row for row in rows):
+        handles.append(Line2D([], [], **_REPLAY, color=style.GREY, label="replayed in time order"))
+    if any(row.get(load, 0) > BUDGET_MARGIN for row in rows for load in _LOADS.values()):
         handles.append(Line2D([], [], **_RING, label="over budget"))
 
     if not numeric:
@@ -109,9 +113,11 @@ def _draw_series(
     for end in ("aoi_low", "aoi_high"):
         axes.plot(*column(end), color=colour, linestyle="", marker="_", markersize=6)
     axes.plot(*column("optimum"), **_optimum_look(colour, line))
+    axes.plot(*column("replay_aoi_mean"), **_REPLAY, color=colour)
     for x, row in points:
-        if row["overspend_max"] > BUDGET_MARGIN:
-            axes.plot(x, row["aoi_mean"], **_RING)
+        for aoi, load in _LOADS.items():
+            if row.get(load, 0) > BUDGET_MARGIN:
+                axes.plot(x, row[aoi], **_RING)
     return axes.plot(*column("aoi_mean"), color=colour, marker=marker, linestyle=line)[0]
 
 

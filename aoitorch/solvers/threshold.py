@@ -6,6 +6,7 @@ from typing import Any, Literal
 import torch
 
 from aoitorch.errors import TooLargeError
+from aoitorch.model.action import Transmission
 from aoitorch.model.schemes.tdma import Tdma
 from aoitorch.model.tensors import CPU
 from aoitorch.model.uplink import Uplink
@@ -20,6 +21,7 @@ Contention = Literal["turns", "together", "split"]
 _MOST_STATES_EVALUATED = 800_000  # for each kind of contention
 _OVERHEAD_IN_STATES = 4000
 _MOST_TABLE_STATES = 250_000
+_OLDEST_THRESHOLD = 20_000
 
 
 @dataclass(frozen=True)
@@ -59,13 +61,14 @@ class _Tuner:
         # The rounds make the AoI ripple with period M, so a step may have to jump a ripple.
         near = range(1, (radio.ages.max_rounds if radio.sources == 1 else 2) + 1)
         movers = dict.fromkeys([tuple(range(radio.sources)), *((n,) for n in range(radio.sources))])
+        oldest = min(radio.ages.max_age, _OLDEST_THRESHOLD)
         while True:
             rule = best[1]
             sizes = {*near, radio.ages.max_rounds, *(max(rule.ages) // part for part in (2, 8))}
             for step in (sign * size for size in sorted(sizes) for sign in (1, -1)):
                 for moved in movers:
                     ages = tuple(age + step * (n in moved) for n, age in enumerate(rule.ages))
-                    allowed = min(ages) >= 1 and max(ages) <= min(radio.ages.max_age, 20_000)
+                    allowed = min(ages) >= 1 and max(ages) <= oldest
                     if allowed and self.work < _MOST_STATES_EVALUATED:
                         best = min(best, self._fit(replace(rule, ages=ages)), key=lambda x: x[0])
             if best[1] == rule:
@@ -96,12 +99,20 @@ class _Tuner:
 
 
 def _tune_alone(source: Uplink) -> ThresholdRule:
-    """Start where the median level would just spend the budget."""
+    """Start from the level that is best by a renewal estimate, on the true channel.
+
+    A cycle is a wait, just long enough for the budget, and then a geometric number of tries.
+    """
     radio = source.radio
-    level = radio.idle // 2
-    spacing = float(radio.solo_powers()[0, level] / radio.budgets)
-    age = int(min(2 * spacing + radio.ages.max_rounds, radio.ages.max_age, 20_000))
-    return _Tuner(source, "turns").tune((age,), (level,))[1]
+    sending = Transmission.of(radio.solo_powers()[0, : radio.idle, None])
+    success = source.outcome_probabilities(sending)[:, 1].clamp(min=1e-12)
+    cycle = (sending.power[:, 0] / radio.budgets).clamp(min=1) / success
+    # A delivery leaves an age of up to M. A start over the budget would slide to useless levels.
+    age = (cycle - 1 / success).ceil() + radio.ages.max_rounds
+    oldest = min(radio.ages.max_age, _OLDEST_THRESHOLD)
+    staleness = cycle + (1 - success) / success**2 / cycle  # E[cycle²]/E[cycle]
+    level = int(staleness.where(age <= oldest, torch.inf).argmin())
+    return _Tuner(source, "turns").tune((int(min(age[level], oldest)),), (level,))[1]
 
 
 def tune_threshold(uplink: Uplink) -> tuple[TablePolicy, Performance, dict[str, Any]]:
@@ -114,9 +125,8 @@ def tune_threshold(uplink: Uplink) -> tuple[TablePolicy, Performance, dict[str, 
         policy = TablePolicy.independent(tables)
         rule = ThresholdRule(*_joined(rules), "together")
     else:
-        ThresholdRule((2,) * radio.sources, (0,) * radio.sources, "turns").table(
-            uplink
-        )  # size check
+        smallest = ThresholdRule((2,) * radio.sources, (0,) * radio.sources, "turns")
+        smallest.table(uplink)  # refuses too many sources before any tuning
         orthogonal = replace(uplink, radio=replace(radio, scheme=Tdma()))
         start = _joined([_tune_alone(orthogonal.only(n)) for n in range(radio.sources)])
         kinds: list[Contention] = ["turns"]

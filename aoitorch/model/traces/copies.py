@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from aoitorch.settings import Settings
 class _Origin(Settings):
     file: str
     column: str
-    unit: str
+    unit: Literal["db", "linear", "amplitude"]
     low: float
     high: float
     warnings: tuple[str, ...]

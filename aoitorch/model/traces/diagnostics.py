@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 _USUAL_SENTINELS = (0, -1, 99, -99, 100, -100, 127, -127, -128, 255, -200, 999, -999, -9999)
-_DECIBELS_PER_DECADE = {"linear": 10, "amplitude": 20}
+DECIBELS_PER_DECADE = {"linear": 10, "amplitude": 20}
 _FEW_READINGS = 100
 _STRONG_CORRELATION = 0.3
-REPLAY_ADVICE = "evaluate with replay=true shows what that costs"
+REPLAY_ADVICE = "to see what that costs, evaluate a saved run with replay=true"
 
 
 def diagnose(readings: NDArray[np.float64], gains: NDArray[np.float64], unit: str) -> Iterator[str]:
@@ -47,7 +47,7 @@ def _likely_sentinels(readings: NDArray[np.float64], unit: str) -> Iterator[tupl
         with np.errstate(all="ignore"):  # a linear zero is infinitely far from its neighbour
             levels = values[[i, *neighbours]]
             if unit != "db":
-                levels = _DECIBELS_PER_DECADE[unit] * np.log10(levels)
+                levels = DECIBELS_PER_DECADE[unit] * np.log10(levels)
             gap_db = np.abs(levels[1:] - levels[0]).max()
         is_common = counts[i] >= max(3, len(readings) / 100)
         is_pile = is_common and (i == 0 or i in usual) and counts[i] > 10 * counts[neighbours].max()

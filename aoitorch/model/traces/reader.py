@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from aoitorch.errors import InputError
 from aoitorch.model.traces.cells import CellParser
 from aoitorch.model.traces.columns import MIN_READINGS, TOO_FEW, Column, quoted
-from aoitorch.model.traces.diagnostics import diagnose
+from aoitorch.model.traces.diagnostics import DECIBELS_PER_DECADE, diagnose
 from aoitorch.model.traces.formats import read_column
 
 
@@ -29,6 +29,13 @@ class Trace:
     @property
     def rows_dropped(self) -> int:
         return len(self.used) - len(self.gains)
+
+    @property
+    def mean_db(self) -> float:
+        """The mean power that the gains were divided by, in the file's own reference."""
+        is_db = self.unit == "db"
+        peak_db = self.high if is_db else DECIBELS_PER_DECADE[self.unit] * np.log10(self.high)
+        return float(peak_db - 10 * np.log10(self.gains.max()))
 
     def by_row(self) -> NDArray[np.float64]:
         """The gain in each data row; NaN where there is no reading."""
