@@ -112,7 +112,7 @@ def _tune_alone(source: Uplink) -> ThresholdRule:
     oldest = min(radio.ages.max_age, _OLDEST_THRESHOLD)
     staleness = cycle + (1 - success) / success**2 / cycle  # E[cycle²]/E[cycle]
     level = int(staleness.where(age <= oldest, torch.inf).argmin())
-    return _Tuner(source, "turns").tune((int(min(age[level], oldest)),), (level,))[1]
+    return _Tuner(source, "turns").tune((int(age[level].clamp(max=oldest)),), (level,))[1]
 
 
 def tune_threshold(uplink: Uplink) -> tuple[TablePolicy, Performance, dict[str, Any]]:
