@@ -11,6 +11,7 @@ from pathlib import Path
 
 import yaml
 
+from aoitorch.experiments.supervision import Supervisor
 from aoitorch.model.uplink import Scenario
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -52,11 +53,16 @@ def result_of(folder):
     return json.loads((Path(folder) / "result.json").read_text())
 
 
+def skip_action_maps(patch=setattr):
+    """They cost seconds a run, and do not bear on its result."""
+    patch(Supervisor, "_log_map", lambda *_: None)
+
+
 def forking():
     """A process context whose children start with the slow imports already done."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(
-        ["aoitorch.api", "aoitorch.reporting.board", "matplotlib.figure"]
+        ["aoitorch.api", "aoitorch.reporting.board", "matplotlib.figure", "torch._dynamo"]
     )
     return context
 
@@ -66,6 +72,7 @@ def _run_module(name, arguments, cwd, logs, memory):
 
     if memory:
         resource.setrlimit(resource.RLIMIT_DATA, (memory, memory))
+    skip_action_maps()
     os.chdir(cwd)
     for stream, log in zip((sys.stdout, sys.stderr), logs, strict=True):
         os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT), stream.fileno())

@@ -32,6 +32,7 @@ def test_solvers_name_their_devices(case):
     assert first == second
 
 
+@pytest.mark.action_maps
 @pytest.mark.parametrize("agent", AGENTS)
 def test_training_and_evaluation_name_their_devices(agent, tmp_path):
     config = TrainConfig.parse(

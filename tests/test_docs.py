@@ -23,6 +23,7 @@ SMALLER_SWEEPS = {
     r"step:[\d.]+}": "step:9}",
     r"n_trials=\d+": "n_trials=2",
     r"seed=0,1,2": "seed=0",
+    r"sources=8": "sources=3",
     r"aoitorch\.figures(?!.*figure=)": "aoitorch.figures figure=1",
 }
 

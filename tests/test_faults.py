@@ -11,7 +11,7 @@ import time
 
 import pytest
 import torch
-from support import ROOT, SMALL, forking, keys, result_of
+from support import ROOT, SMALL, forking, keys, result_of, skip_action_maps
 
 from aoitorch.agents.loop import Trainer
 from aoitorch.api import InputError, TrainConfig, evaluate, export, open_run, resume, train
@@ -33,6 +33,11 @@ def unbroken(tmp_path_factory):
     return folder
 
 
+def train_without_maps(folder):
+    skip_action_maps()
+    train(CONFIG, folder)
+
+
 def start_training(folder):
     """A child process that has just written a checkpoint, or has finished."""
     checkpoint = folder / "checkpoint.pt"
@@ -40,7 +45,7 @@ def start_training(folder):
     def version():
         return checkpoint.stat().st_mtime_ns if checkpoint.exists() else None
 
-    before, child = version(), forking().Process(target=train, args=(CONFIG, folder))
+    before, child = version(), forking().Process(target=train_without_maps, args=(folder,))
     child.start()
     while version() == before and child.is_alive():
         time.sleep(0.002)

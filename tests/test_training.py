@@ -103,6 +103,7 @@ def test_training_goes_on_without_an_optimum():
     assert "no optimum" in record["warnings"][0]
 
 
+@pytest.mark.action_maps
 def test_a_run_folder_holds_what_was_reported_and_can_be_extended(tmp_path):
     settings = config("scheme=oma scheme.shares=optimal system.weights=[1,3] train.slots=400")
     train(settings, tmp_path)
