@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, run, run_forked
+from support import ROOT, run_forked
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TINY = ["system.levels=4", "system.max_rounds=2", "system.max_age=8"]
@@ -23,6 +23,8 @@ SMALLER_SWEEPS = {
     r"step:[\d.]+}": "step:9}",
     r"n_trials=\d+": "n_trials=2",
     r"seed=0,1,2": "seed=0",
+    # A forked child skips the exit hooks, and would wait minutes for joblib's idle workers.
+    r"launcher=joblib": "launcher=joblib hydra.launcher.n_jobs=1",
     r"sources=8": "sources=3",
     r"aoitorch\.figures(?!.*figure=)": "aoitorch.figures figure=1",
 }
@@ -51,9 +53,7 @@ def test_commands_run(page, tmp_path):
         given = [
             one for one in shlex.split(line, comments=True) if one.partition("=")[0] not in replaced
         ]
-        # A forked child skips the exit hooks, and would wait minutes for joblib's idle workers.
-        runner = run if "launcher=" in line else run_forked
-        done = runner(name, *given, *smaller, cwd=tmp_path)
+        done = run_forked(name, *given, *smaller, cwd=tmp_path)
         assert done.returncode == 0, f"{name}{line}\n{done.stderr}"
 
 

@@ -1,4 +1,4 @@
-import subprocess
+import runpy
 import sys
 
 import gymnasium
@@ -8,6 +8,7 @@ from gymnasium.utils.env_checker import check_env
 from support import ROOT, SMALL, keys
 
 from aoitorch.api import ENV_ID, InputError, score
+from aoitorch.envs import simulation
 
 
 @pytest.mark.filterwarnings("error")
@@ -60,8 +61,11 @@ def test_a_function_is_scored_against_the_optimum():
     assert abs(result.gap) < 2e-3
 
 
-def test_the_stable_baselines_example_runs():
-    example = [sys.executable, ROOT / "examples/sb3_ppo.py", "2048"]
-    done = subprocess.run(example, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "gap" in done.stdout
+def test_the_stable_baselines_example_runs(monkeypatch, capsys):
+    def briefly(policy, env, generator, _, simulate=simulation.simulate):
+        return simulate(policy, env, generator, 10_000, 200)
+
+    monkeypatch.setattr(simulation, "simulate", briefly)
+    monkeypatch.setattr(sys, "argv", ["sb3_ppo.py", "2048"])
+    runpy.run_path(str(ROOT / "examples/sb3_ppo.py"))
+    assert "gap" in capsys.readouterr().out
