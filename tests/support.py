@@ -16,6 +16,12 @@ from aoitorch.model.uplink import Scenario
 
 ROOT = Path(__file__).resolve().parents[1]
 SMALL = "system.levels=8 system.max_rounds=2 system.max_age=12 system.rate=1 system.power_db=5"
+_SLOW_IMPORTS = [
+    *("aoitorch.api", "aoitorch.experiments.cli", "aoitorch.reporting.board"),
+    *("matplotlib.figure", "matplotlib.backends.backend_pdf", "torch._dynamo", "pytest"),
+    "hydra_plugins.hydra_joblib_launcher.joblib_launcher",
+    "hydra_plugins.hydra_submitit_launcher.submitit_launcher",
+]
 _OPTIONS = {"scheme": "noma", "channel": "rayleigh", "solver": "certified", "agent": "q"}
 
 
@@ -61,9 +67,7 @@ def skip_action_maps(patch=setattr):
 def forking():
     """A process context whose children start with the slow imports already done."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(
-        ["aoitorch.api", "aoitorch.reporting.board", "matplotlib.figure", "torch._dynamo"]
-    )
+    context.set_forkserver_preload(_SLOW_IMPORTS)
     return context
 
 
