@@ -136,8 +136,8 @@ def _show(evaluation: Evaluation, uplink: Uplink, run: RunFolder | None) -> None
         "replayed": replayed and replayed.performance,
     }
     terminal.show_policies(evaluation.radio, {name: one for name, one in rows.items() if one})
-    gains = dict.fromkeys(f"{gain:.4g}" for gain in (10 * uplink.mean_gains.log10()).tolist())
-    terminal.say(f"Mean gain: {', '.join([*gains][:8])}{', ...' * (len(gains) > 8)} dB.")
+    gains = [f"{gain:.4g}" for gain in (10 * uplink.mean_gains.log10()).tolist()]
+    terminal.say(f"Mean gain: {', '.join(gains[:8])}{', ...' * (len(gains) > 8)} dB.")
     terminal.say(f"± is a 95% confidence interval, from {evaluation.slots:,} slots.")
     if replayed:
         change = replayed.performance.aoi / (evaluation.exact or evaluation.simulated).aoi - 1
