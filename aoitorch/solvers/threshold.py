@@ -53,6 +53,7 @@ class _Tuner:
 
     def __init__(self, uplink: Uplink, contention: Contention) -> None:
         self.uplink, self.contention, self.work = uplink, contention, 0
+        self.oldest = min(uplink.radio.ages.max_age, _OLDEST_THRESHOLD)
         self.found: dict[tuple[int, ...], tuple[float, ThresholdRule]] = {}
 
     def tune(self, ages: tuple[int, ...], levels: tuple[int, ...]) -> tuple[float, ThresholdRule]:
@@ -61,14 +62,13 @@ class _Tuner:
         # The rounds make the AoI ripple with period M, so a step may have to jump a ripple.
         near = range(1, (radio.ages.max_rounds if radio.sources == 1 else 2) + 1)
         movers = dict.fromkeys([tuple(range(radio.sources)), *((n,) for n in range(radio.sources))])
-        oldest = min(radio.ages.max_age, _OLDEST_THRESHOLD)
         while True:
             rule = best[1]
             sizes = {*near, radio.ages.max_rounds, *(max(rule.ages) // part for part in (2, 8))}
             for step in (sign * size for size in sorted(sizes) for sign in (1, -1)):
                 for moved in movers:
                     ages = tuple(age + step * (n in moved) for n, age in enumerate(rule.ages))
-                    allowed = min(ages) >= 1 and max(ages) <= oldest
+                    allowed = min(ages) >= 1 and max(ages) <= self.oldest
                     if allowed and self.work < _MOST_STATES_EVALUATED:
                         best = min(best, self._fit(replace(rule, ages=ages)), key=lambda x: x[0])
             if best[1] == rule:
@@ -103,16 +103,15 @@ def _tune_alone(source: Uplink) -> ThresholdRule:
 
     A cycle is a wait, just long enough for the budget, and then a geometric number of tries.
     """
-    radio = source.radio
+    radio, tuner = source.radio, _Tuner(source, "turns")
     sending = Transmission.of(radio.solo_powers()[0, : radio.idle, None])
     success = source.outcome_probabilities(sending)[:, 1].clamp(min=1e-12)
     cycle = (sending.power[:, 0] / radio.budgets).clamp(min=1) / success
     # A delivery leaves an age of up to M. A start over the budget would slide to useless levels.
     age = (cycle - 1 / success).ceil() + radio.ages.max_rounds
-    oldest = min(radio.ages.max_age, _OLDEST_THRESHOLD)
     staleness = cycle + (1 - success) / success**2 / cycle  # E[cycle²]/E[cycle]
-    level = int(staleness.where(age <= oldest, torch.inf).argmin())
-    return _Tuner(source, "turns").tune((int(age[level].clamp(max=oldest)),), (level,))[1]
+    level = int(staleness.where(age <= tuner.oldest, torch.inf).argmin())
+    return tuner.tune((int(age[level].clamp(max=tuner.oldest)),), (level,))[1]
 
 
 def tune_threshold(uplink: Uplink) -> tuple[TablePolicy, Performance, dict[str, Any]]:

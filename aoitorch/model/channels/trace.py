@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 import numpy as np
 import torch
@@ -14,9 +14,9 @@ from aoitorch.model.channels.base import TIE_MARGIN, Channel, Fading
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.model.traces import Trace, read_trace
 from aoitorch.model.traces.copies import is_copy, read_copy, write_copy
+from aoitorch.model.traces.reader import Unit
 from aoitorch.settings import Whole, per_source
 
-Unit = Literal["db", "linear", "amplitude"]
 Column = Whole | str | None
 Sentinel = Annotated[float, Field(allow_inf_nan=True)] | str
 

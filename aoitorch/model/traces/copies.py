@@ -3,19 +3,18 @@
 import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from aoitorch.errors import InputError
-from aoitorch.model.traces.reader import Trace, read_trace
+from aoitorch.model.traces.reader import Trace, Unit, read_trace
 from aoitorch.settings import Settings
 
 
 class _Origin(Settings):
     file: str
     column: str
-    unit: Literal["db", "linear", "amplitude"]
+    unit: Unit
     low: float
     high: float
     warnings: tuple[str, ...]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -13,6 +14,8 @@ from aoitorch.model.traces.cells import CellParser
 from aoitorch.model.traces.columns import MIN_READINGS, TOO_FEW, Column, quoted
 from aoitorch.model.traces.diagnostics import DECIBELS_PER_DECADE, diagnose
 from aoitorch.model.traces.formats import read_column
+
+Unit = Literal["db", "linear", "amplitude"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class Trace:
     def rows_dropped(self) -> int:
         return len(self.used) - len(self.gains)
 
-    @property
+    @cached_property
     def mean_db(self) -> float:
         """The mean power that the gains were divided by, in the file's own reference."""
         is_db = self.unit == "db"
@@ -47,7 +50,7 @@ class Trace:
 def read_trace(
     path: Path,
     column: str | int | None,
-    unit: Literal["db", "linear", "amplitude"],
+    unit: Unit,
     missing: Sequence[float | str] = (),
 ) -> Trace:
     """Read one column of a measured trace; any unusable input raises a one-line InputError."""
