@@ -1,5 +1,6 @@
 """Helpers that the test modules share."""
 
+import csv
 import json
 import multiprocessing
 import os
@@ -57,6 +58,11 @@ def run(name, *arguments, cwd):
 
 def result_of(folder):
     return json.loads((Path(folder) / "result.json").read_text())
+
+
+def rows_of(path):
+    with Path(path).open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
 
 
 def skip_action_maps(patch=setattr):

@@ -1,6 +1,5 @@
 """`compare`: the ranking, the sweeps, the cache, and what reaches the user."""
 
-import csv
 import math
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 import torch
 import yaml
 from matplotlib.text import Text
-from support import ROOT, SMALL, keys, result_of, run, uplink
+from support import ROOT, SMALL, keys, result_of, rows_of, run, uplink
 
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import InputError
@@ -37,11 +36,6 @@ def config(overrides):
 
 def entry(scheme, aoi, **more):
     return Entry(scheme=scheme, policy=more.pop("policy", "optimal"), aoi=aoi, **more)
-
-
-def rows_of(path):
-    with path.open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def words_in(figure):

@@ -6,10 +6,7 @@ from support import ROOT, SMALL, keys
 
 from aoitorch.api import EvaluateConfig, SolveConfig, TrainConfig, evaluate, solve, train
 
-AGENTS = [
-    pytest.param(path.stem, marks=[pytest.mark.action_maps] * (path.stem == "q"))
-    for path in sorted((ROOT / "conf/agent").glob("*.yaml"))
-]
+AGENTS = sorted(path.stem for path in (ROOT / "conf/agent").glob("*.yaml"))
 
 
 def with_and_without_meta(work):
@@ -35,6 +32,7 @@ def test_solvers_name_their_devices(case):
     assert first == second
 
 
+@pytest.mark.action_maps
 @pytest.mark.parametrize("agent", AGENTS)
 def test_training_and_evaluation_name_their_devices(agent, tmp_path):
     config = TrainConfig.parse(

@@ -60,11 +60,11 @@ def test_commands_run(page, tmp_path):
 @pytest.mark.parametrize(
     "page", [one for one in PAGES if blocks(one, "python")], ids=lambda one: one.name
 )
-def test_snippets_print_or_write_something(page, tmp_path, monkeypatch, capsys):
+def test_snippets_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for snippet in blocks(page, "python"):
         exec(snippet, {"__name__": "snippet"})
-        assert capsys.readouterr().out or any(tmp_path.iterdir())
+        assert capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda one: one.name)

@@ -1,6 +1,5 @@
 """Multiruns, their launchers, and the one line that bad input prints."""
 
-import csv
 import json
 import os
 import runpy
@@ -17,7 +16,7 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.plugins import Plugins
 from scipy import stats
-from support import SMALL, keys, result_of
+from support import SMALL, keys, result_of, rows_of
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
@@ -59,10 +58,6 @@ def cli(tmp_path, monkeypatch, capsys):
     yield call
     os.environ.clear()
     os.environ.update(environment)
-
-
-def table(path):
-    return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
 def records(folder):
@@ -113,7 +108,7 @@ def test_a_failed_job_loses_no_other_and_a_repeat_keeps_the_finished(cli):
     code, _, err = cli("solve", line, f"hydra.run.dir={folder}")
     assert (code, len(err)) == (1, 1)
     assert "2 of 4 jobs failed" in err[0] and "system.rate=-1 is not allowed" in err[0]
-    rows = table(folder / "summary.csv")
+    rows = rows_of(folder / "summary.csv")
     assert [row["failed"] for row in rows] == ["1", "0"] * 2
     for row in rows[1::2]:
         own = keys(f"{TINY} scheme={row['scheme']} system.rate={row['system.rate']}")
@@ -125,7 +120,7 @@ def test_a_failed_job_loses_no_other_and_a_repeat_keeps_the_finished(cli):
     assert {path: path.stat().st_mtime_ns for path in times} == times and len(times) == 2
     code, _, err = cli("solve", f"{TINY} -m system.rate=1,3", f"hydra.run.dir={folder}")
     assert code == 2 and "other arguments" in err[0]
-    assert table(folder / "summary.csv") == rows
+    assert rows_of(folder / "summary.csv") == rows
 
 
 def test_a_crash_is_contained_and_a_stop_keeps_the_list_of_jobs(cli):
@@ -137,7 +132,7 @@ def test_a_crash_is_contained_and_a_stop_keeps_the_list_of_jobs(cli):
 
     code, _, err = cli("solve", "-m system.rate=1,2,3,4 hydra.run.dir=out", job=job)
     assert (code, len(err)) == (128 + signal.SIGTERM, 1) and "hydra.run.dir=out" in err[0]
-    assert [row["status"] for row in table("out/jobs.csv")] == ["failed", "done", "unfinished"]
+    assert [row["status"] for row in rows_of("out/jobs.csv")] == ["failed", "done", "unfinished"]
     assert "Traceback" in Path("out/0_rate=1/log.txt").read_text()
 
 
@@ -147,7 +142,7 @@ def test_seeds_give_students_interval_and_a_row_each_in_hparams(cli, monkeypatch
     assert (code, err) == (0, [])
     folders = sorted(Path("out").glob("*_seed=*"))
     aoi = [result_of(folder)["aoi"] for folder in folders]
-    (row,) = table("out/summary.csv")
+    (row,) = rows_of("out/summary.csv")
     interval = stats.t.interval(0.95, 1, statistics.mean(aoi), stats.sem(aoi))
     assert (float(row["aoi_low"]), float(row["aoi_high"])) == pytest.approx(interval)
     for seed, folder in enumerate(folders):
@@ -279,7 +274,7 @@ def test_a_multirun_of_replays_shows_the_replayed_figures(cli):
     trace = "channel=trace channel.path=bursts.csv channel.unit=linear"
     solve(keys(f"{TINY} scheme=oma {trace}"), "run")
     code, out, _ = cli("evaluate", "-m run=run replay=true slots=2000 seed=0,1 hydra.run.dir=m")
-    (row,) = table("m/summary.csv")
+    (row,) = rows_of("m/summary.csv")
     assert code == 0
     assert float(row["replay_aoi_mean"]) > float(row["aoi_mean"])
     assert f"{float(row['replay_aoi_mean']):.4f}" in out

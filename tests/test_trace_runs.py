@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from support import SMALL, keys, result_of, uplink
+from support import SMALL, keys, result_of, rows_of, uplink
 
 from aoitorch.agents.loop import Trainer
 from aoitorch.api import (
@@ -64,10 +64,11 @@ def test_the_report_says_what_was_read(log, tmp_path, capsys):
     warnings = report_channel(uplink(f"{log} channel.column=[a,b]"), tmp_path, verbose=True)
     said = capsys.readouterr().out
     assert "'b' of 'log.csv': 290 rows used, 10 dropped; 10 distinct values from -60 to -51" in said
-    a, b = csv.DictReader((tmp_path / "trace_report.csv").read_text().splitlines())
+    a, b = rows_of(tmp_path / "trace_report.csv")
     assert (b["sources"], b["rows_used"], b["rows_dropped"]) == ("2", "290", "10")
     assert (a["distinct_values"], a["levels"], b["levels"]) == ("6", "7", "11")
-    warning, _ = warnings
+    warning, about_means = warnings
+    assert "means differ" in about_means
     assert warning.startswith("'a' of 'log.csv'") and "replay=true" in warning
     assert (tmp_path / "trace_report.png").read_bytes().startswith(b"\x89PNG")
 
@@ -97,7 +98,7 @@ def test_header_text_stays_text(tmp_path, capsys):
     report_channel(link, tmp_path, verbose=True)
     said = capsys.readouterr().out
     assert "[red]$" in said and "\x1b" not in said
-    (row,) = csv.DictReader((tmp_path / "trace_report.csv").read_text("utf-8").splitlines())
+    (row,) = rows_of(tmp_path / "trace_report.csv")
     assert row["column"].startswith("'=SUM(A1)") and "\x1b" not in row["column"]
     label = trace_figure([link.fadings[0].trace]).legends[0].get_texts()[0]
     assert "$\\nosuch{$" in label.get_text() and not label.get_parse_math()
