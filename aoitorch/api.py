@@ -1,17 +1,9 @@
 """The public Python API. Everything else may change between releases."""
 
-from aoitorch.agents.base import Agent, Budget, Learner
+from aoitorch.agents.base import Agent, Learner, RunPlan
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.envs.gym import ENV_ID
 from aoitorch.errors import InputError, TooLargeError
-from aoitorch.experiments.comparing import CompareConfig, compare
-from aoitorch.experiments.config import SolveConfig
-from aoitorch.experiments.evaluation import EvaluateConfig, evaluate, open_run
-from aoitorch.experiments.exporting import ExportConfig, export
-from aoitorch.experiments.outside_policy import score
-from aoitorch.experiments.reproducing import FiguresConfig, reproduce
-from aoitorch.experiments.solving import solve
-from aoitorch.experiments.training import TrainConfig, resume, train
 from aoitorch.model.action import Choice, Transmission
 from aoitorch.model.ages import AgeState
 from aoitorch.model.channels import Channel, Fading
@@ -20,6 +12,16 @@ from aoitorch.model.schemes import Scheme
 from aoitorch.model.uplink import Scenario
 from aoitorch.policies.base import Policy
 from aoitorch.policies.table import TablePolicy
+from aoitorch.runs.config import SolveConfig
+from aoitorch.runs.evaluate import EvaluateConfig, evaluate, open_run
+from aoitorch.runs.export import ExportConfig, export
+from aoitorch.runs.outside_policy import score
+from aoitorch.runs.solve import solve
+from aoitorch.runs.train import TrainConfig, resume, train
+from aoitorch.studies.compare.run import CompareConfig, compare
+from aoitorch.studies.paper.reproduce import FiguresConfig, reproduce
+
+Budget = RunPlan  # its first name, which programs may use
 
 __all__ = [
     "ENV_ID",
@@ -37,6 +39,7 @@ __all__ = [
     "Learner",
     "Policy",
     "Radio",
+    "RunPlan",
     "Scenario",
     "Scheme",
     "SolveConfig",

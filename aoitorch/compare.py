@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from aoitorch.experiments.cli import Failed, run_command
-from aoitorch.experiments.comparing import CompareConfig, compare
+from aoitorch.cli.command import Failed, run_command
+from aoitorch.studies.compare.run import CompareConfig, compare
 
 
 def _job(keys: dict[str, Any], folder: Path) -> None:
-    for standing in compare(CompareConfig.parse(keys), folder, verbose=True).standings:
-        if not standing.ranked or any(one.status == "not converged" for one in standing.schemes):
+    for ranking in compare(CompareConfig.parse(keys), folder, verbose=True).rankings:
+        if not ranking.ranked or any(one.status == "not converged" for one in ranking.schemes):
             raise Failed
 
 

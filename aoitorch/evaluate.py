@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from aoitorch.experiments.cli import run_command
-from aoitorch.experiments.evaluation import EvaluateConfig, evaluate
+from aoitorch.cli.command import run_command
+from aoitorch.runs.evaluate import EvaluateConfig, evaluate
 
 
 def _job(keys: dict[str, Any], folder: Path) -> float:

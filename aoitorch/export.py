@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from aoitorch.experiments.cli import run_command
-from aoitorch.experiments.exporting import ExportConfig, export
+from aoitorch.cli.command import run_command
+from aoitorch.runs.export import ExportConfig, export
 
 
 def _job(keys: dict[str, Any], folder: Path) -> None:

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from aoitorch.experiments.cli import run_command
-from aoitorch.experiments.reproducing import FiguresConfig, reproduce
+from aoitorch.cli.command import run_command
+from aoitorch.studies.paper.reproduce import FiguresConfig, reproduce
 
 
 def _job(keys: dict[str, Any], folder: Path) -> None:

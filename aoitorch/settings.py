@@ -2,8 +2,8 @@
 
 import difflib
 import importlib
-import pkgutil
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -68,8 +68,8 @@ class Named(Settings):
     """Settings that also carry behaviour, chosen by `name` within a family.
 
     A direct subclass opens a family by naming its `package`. Its members register themselves when
-    defined, and the package's module of the same name is imported on demand. A saved name can thus
-    select only code that is installed with aoitorch or that the caller has already imported.
+    defined, and the package's module or folder of that name is imported on demand. A saved name can
+    thus select only code that is installed with aoitorch or that the caller has already imported.
     """
 
     name: str
@@ -96,10 +96,11 @@ class Named(Settings):
     @classmethod
     def _find(cls, name: str) -> type[Self]:
         if (cls.package, name) not in cls._members:
-            path = importlib.import_module(cls.package).__path__
-            modules = [module.name for module in pkgutil.iter_modules(path)]
-            for module in [name] if name in modules else modules:
-                importlib.import_module(f"{cls.package}.{module}")
+            (root,) = map(Path, importlib.import_module(cls.package).__path__)
+            files = sorted(root.rglob("[!_]*.py"))
+            modules = [file.relative_to(root).with_suffix("").parts for file in files]
+            for parts in [one for one in modules if name in one] or modules:
+                importlib.import_module(".".join([cls.package, *parts]))
         member = cls._members.get((cls.package, name))
         if member is None or not issubclass(member, cls):
             names = sorted(known for package, known in cls._members if package == cls.package)

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from aoitorch.experiments.cli import Failed, run_command
-from aoitorch.experiments.config import SolveConfig
-from aoitorch.experiments.objective import objective
-from aoitorch.experiments.solving import solve
+from aoitorch.cli.command import Failed, run_command
+from aoitorch.runs.config import SolveConfig
+from aoitorch.runs.objective import objective
+from aoitorch.runs.solve import solve
 
 
 def _job(keys: dict[str, Any], folder: Path) -> float:

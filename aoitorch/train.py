@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from aoitorch.experiments.cli import overridden_keys, run_command
-from aoitorch.experiments.config import flattened, plain
-from aoitorch.experiments.folder import RunFolder
-from aoitorch.experiments.objective import objective
-from aoitorch.experiments.training import TrainConfig, Trained, check_unchanged, resume, train
+from aoitorch.cli.command import overridden_keys, run_command
+from aoitorch.runs.config import flattened, plain
+from aoitorch.runs.folder import RunFolder
+from aoitorch.runs.objective import objective
+from aoitorch.runs.train import TrainConfig, Trained, check_unchanged, resume, train
 
 
 def _job(keys: dict[str, Any], folder: Path) -> float:

@@ -7,7 +7,7 @@ from common import keys, print_header, print_row, timed
 
 from aoitorch.agents.loop import Trainer
 from aoitorch.api import TrainConfig
-from aoitorch.envs.simulation import assess
+from aoitorch.evaluation.simulation import assess
 from aoitorch.model.tensors import CPU
 
 GRID = [

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import hydra
 from omegaconf import OmegaConf
 
-from aoitorch.experiments.cli import CONFIG_DIR
+from aoitorch.cli.command import CONFIG_DIR
 
 T = TypeVar("T")
 

@@ -10,12 +10,12 @@ from agents import learn
 from common import keys, print_header, print_row, timed
 
 from aoitorch.api import TrainConfig, UplinkEnv
-from aoitorch.envs.simulation import assess, simulate
+from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.simulation import assess, simulate
 from aoitorch.model.tensors import CPU, seeded
 from aoitorch.model.uplink import Uplink
-from aoitorch.policies.performance import Performance
 from aoitorch.policies.schedulers import AgeGreedy, DropGreedy, RoundRobin, tapered_powers
-from aoitorch.solvers.fixed_power import fixed_power
+from aoitorch.solvers.baselines.fixed_power import fixed_power
 
 SCHEDULERS = {"round-robin": RoundRobin, "age-greedy": AgeGreedy, "drop-greedy": DropGreedy}
 SERVED = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32)

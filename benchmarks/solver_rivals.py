@@ -18,11 +18,11 @@ from torch import Tensor
 
 from aoitorch.api import Scenario
 from aoitorch.model.tensors import CPU
-from aoitorch.solvers.backup import ActionSearch
-from aoitorch.solvers.certified import Certified
-from aoitorch.solvers.planner import Planner
-from aoitorch.solvers.problem import Problem
-from aoitorch.solvers.value_iteration import PricedProblem
+from aoitorch.solvers.certified.backup import ActionSearch
+from aoitorch.solvers.certified.planner import Planner
+from aoitorch.solvers.certified.problem import Problem
+from aoitorch.solvers.certified.solver import Certified
+from aoitorch.solvers.certified.value_iteration import PricedProblem
 
 DISCOUNT = 0.9999  # QuantEcon has no average-cost criterion
 ACCURACY = 1e-3  # of the mean cost, which is about 15: the certificate's 1e-4, or a little looser

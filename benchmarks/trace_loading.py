@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from common import print_header, print_row
 
-from aoitorch.model.traces import read_trace
+from aoitorch.traces import read_trace
 
 BLOCK_ROWS = 10**5
 OTHER_COLUMNS = {2: "", 4: ",2024-05-17T12:00:00.000,aa:bb:cc:dd:ee"}

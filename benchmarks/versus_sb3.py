@@ -22,9 +22,9 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from aoitorch.agents.loop import Trainer
 from aoitorch.api import AgeState, Policy, TablePolicy, TrainConfig, UplinkEnv
-from aoitorch.envs.simulation import assess
+from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.simulation import assess
 from aoitorch.model.tensors import CPU, seeded
-from aoitorch.policies.performance import Performance
 
 SIZE = "system.rate=1.5 system.levels=8 system.max_age=20"  # Stable-Baselines3 lists joint actions
 CASES = ["scheme=oma system.power_db=0", "scheme=noma system.power_db=5"]

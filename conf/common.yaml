@@ -19,7 +19,7 @@ hydra:
     subdir: ${hydra.job.num}${job_label:${hydra.overrides.task}}
   callbacks:
     multirun:
-      _target_: aoitorch.experiments.multirun.Announce
+      _target_: aoitorch.cli.multirun.Announce
   help:
     footer: ''
     template: |

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import yaml
 
-from aoitorch.experiments.supervision import Supervisor
 from aoitorch.model.uplink import Scenario
+from aoitorch.runs.monitor import Monitor
 
 ROOT = Path(__file__).resolve().parents[1]
 SMALL = "system.levels=8 system.max_rounds=2 system.max_age=12 system.rate=1 system.power_db=5"
 _SLOW_IMPORTS = [
-    *("aoitorch.api", "aoitorch.experiments.cli", "aoitorch.reporting.board"),
+    *("aoitorch.api", "aoitorch.cli.command", "aoitorch.reporting.board"),
     *("matplotlib.figure", "matplotlib.backends.backend_pdf", "torch._dynamo", "pytest"),
     "hydra_plugins.hydra_joblib_launcher.joblib_launcher",
     "hydra_plugins.hydra_submitit_launcher.submitit_launcher",
@@ -67,7 +67,7 @@ def rows_of(path):
 
 def skip_action_maps(patch=setattr):
     """They cost seconds a run, and do not bear on its result."""
-    patch(Supervisor, "_log_map", lambda *_: None)
+    patch(Monitor, "_log_map", lambda *_: None)
 
 
 def forking():

@@ -23,7 +23,7 @@ def test_the_wheel_runs_with_its_own_configs(tmp_path):
     folder.mkdir()
     script = (
         "import runpy; runpy.run_module('aoitorch.solve', run_name='__main__', alter_sys=True);"
-        "from aoitorch.experiments.cli import CONFIG_DIR; print(CONFIG_DIR)"
+        "from aoitorch.cli.command import CONFIG_DIR; print(CONFIG_DIR)"
     )
     done = subprocess.run(
         [sys.executable, "-c", script, "+scheme=oma", *SMALL.split(), "hydra.run.dir=été 1"],

@@ -13,7 +13,7 @@ from aoitorch.policies.base import Policy
 from aoitorch.settings import Named
 
 
-class Budget(NamedTuple):
+class RunPlan(NamedTuple):
     """What a run allows an agent."""
 
     slots: int  # for each replica, summed over its copies of the environment
@@ -99,5 +99,5 @@ class Learner(Named):
         """`train.slots`, unless the user gives it."""
 
     @abstractmethod
-    def build(self, radio: Radio, budget: Budget, generator: torch.Generator) -> Agent:
+    def build(self, radio: Radio, budget: RunPlan, generator: torch.Generator) -> Agent:
         """A new agent for a float64 CPU radio. TooLargeError, at once, if it cannot fit."""

@@ -8,7 +8,7 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor
 
-from aoitorch.agents.base import Budget, Learner
+from aoitorch.agents.base import Learner, RunPlan
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import InputError
 from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeState
@@ -80,7 +80,7 @@ class Trainer:
         self._change_db, self._change_done = training.change_db(uplink.radio.sources), 0.0
         slots = training.slots or learner.default_slots(uplink.radio)
         self.planned_slots = planned_slots or slots
-        budget = Budget(self.planned_slots, training.replicas, device)
+        budget = RunPlan(self.planned_slots, training.replicas, device)
         self._agent_generator = seeded(derived_seed(seed, "start"), device)
         self._env_generator = seeded(0, device)
         self.agent = learner.build(uplink.radio, budget, self._agent_generator)

@@ -1,1 +1,1 @@
-"""The batched environment, and what is built on it."""
+"""The batched environment and its Gymnasium adapters."""

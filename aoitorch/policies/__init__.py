@@ -1,1 +1,1 @@
-"""The policy interface, exact evaluation, and policy files."""
+"""The policy interface and its kinds."""

@@ -1,15 +1,12 @@
 """The one interface that solvers and agents return."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState
-
-if TYPE_CHECKING:
-    from aoitorch.policies.table import TablePolicy
 
 
 class Policy(ABC):
@@ -29,8 +26,8 @@ class Policy(ABC):
         """Whether the policy can act in such a system."""
         return True
 
-    def as_table(self) -> "TablePolicy | None":
-        """The same policy as a table, which allows exact evaluation; None if there is none."""
+    def as_table(self) -> "Policy | None":
+        """The same policy as a TablePolicy, for exact evaluation; None if there is none."""
         return None
 
     def payload(self) -> dict[str, Any]:

@@ -124,6 +124,11 @@ class TablePolicy(Policy):
         }
 
 
+def table_of(policy: Policy) -> TablePolicy | None:
+    table = policy.as_table()
+    return table if isinstance(table, TablePolicy) else None
+
+
 def restore(payload: dict[str, Any]) -> TablePolicy:
     """The inverse of `payload`; ValueError if its parts do not fit together."""
     policy = TablePolicy(

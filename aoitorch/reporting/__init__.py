@@ -1,1 +1,1 @@
-"""What the user sees: terminal tables, plots, TensorBoard and result files."""
+"""Terminal tables, plots and TensorBoard. It shows what it is given."""

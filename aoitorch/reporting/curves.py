@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -11,12 +11,23 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from aoitorch.evaluation.entry import Entry
 from aoitorch.reporting import style
-from aoitorch.reporting.comparison import Crossover
-from aoitorch.reporting.standings import Entry, gists
+from aoitorch.reporting.gists import gists
 from aoitorch.reporting.terminal import printable
 
 _LOG_FROM_RATIO = 4  # of the largest value to the smallest
+
+
+class Crossover(Protocol):
+    """Where one curve passes another."""
+
+    @property
+    def before(self) -> str: ...
+    @property
+    def after(self) -> str: ...
+    @property
+    def estimate(self) -> float: ...
 
 
 class Point(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from aoitorch.policies.store import write_atomically
+from aoitorch.files import write_atomically
 from aoitorch.reporting.terminal import printable
 
 P = ParamSpec("P")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
-from aoitorch.policies.performance import BUDGET_MARGIN
+from aoitorch.evaluation.performance import BUDGET_MARGIN
 from aoitorch.reporting import style
 
 Row = Mapping[str, Any]

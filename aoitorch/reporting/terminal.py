@@ -6,8 +6,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from aoitorch.evaluation.performance import Performance
 from aoitorch.model.radio import Radio
-from aoitorch.policies.performance import Performance
 
 _MOST_SOURCES_SHOWN = 4
 

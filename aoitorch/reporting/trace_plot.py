@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from aoitorch.model.channels.rayleigh import RayleighFading
 from aoitorch.model.tensors import exact
-from aoitorch.model.traces import Trace
 from aoitorch.reporting import style
+from aoitorch.traces import Trace
 
 _COLOURS = (style.BLUE, style.VERMILION, style.GREEN, style.PURPLE, style.ORANGE, style.SKY)
 _MOST_POINTS = 2000

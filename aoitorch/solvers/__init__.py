@@ -1,1 +1,1 @@
-"""Optimal policies and baselines for a known channel: one module for each `solver` option."""
+"""Policies for a known channel: the `solver` options and the baselines."""

@@ -8,11 +8,11 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from aoitorch.evaluation.exact import evaluate_exactly
+from aoitorch.evaluation.performance import Performance
 from aoitorch.model.schemes import SeparableScheme
 from aoitorch.model.tensors import CPU
 from aoitorch.model.uplink import Uplink
-from aoitorch.policies.exact import evaluate_exactly
-from aoitorch.policies.performance import Performance
 from aoitorch.policies.table import TablePolicy
 from aoitorch.settings import Named, Real
 

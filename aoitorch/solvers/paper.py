@@ -13,11 +13,11 @@ from aoitorch.model.tensors import CPU, exact
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.table import TablePolicy
 from aoitorch.settings import Real
-from aoitorch.solvers.backup import ActionSearch
 from aoitorch.solvers.base import Solution, Solver, compared_with
-from aoitorch.solvers.certified import Certified
-from aoitorch.solvers.problem import Problem, check_size
-from aoitorch.solvers.value_iteration import Column, PricedProblem
+from aoitorch.solvers.certified.backup import ActionSearch
+from aoitorch.solvers.certified.problem import Problem, check_size
+from aoitorch.solvers.certified.solver import Certified
+from aoitorch.solvers.certified.value_iteration import Column, PricedProblem
 
 _MOST_DOUBLINGS = 60
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from aoitorch.errors import InputError
 from aoitorch.model.channels.base import TIE_MARGIN, Channel, Fading
 from aoitorch.model.tensors import CPU, exact
-from aoitorch.model.traces import Trace, read_trace
-from aoitorch.model.traces.copies import is_copy, read_copy, write_copy
-from aoitorch.model.traces.reader import Unit
 from aoitorch.settings import Whole, per_source
+from aoitorch.traces import Trace, read_trace
+from aoitorch.traces.copies import is_copy, read_copy, write_copy
+from aoitorch.traces.reader import Unit
 
 Column = Whole | str | None
 Sentinel = Annotated[float, Field(allow_inf_nan=True)] | str

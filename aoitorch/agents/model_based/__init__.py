@@ -1,0 +1,1 @@
+"""An agent that estimates the channel and plans on its estimate."""

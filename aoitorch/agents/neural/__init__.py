@@ -1,0 +1,1 @@
+"""Deep Q-learning and PPO on one network that all sources share."""

@@ -1,0 +1,1 @@
+"""Arguments, help, launchers and exit codes. Only this layer knows Hydra."""

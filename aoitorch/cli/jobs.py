@@ -1,0 +1,123 @@
+"""One job of a multirun. It may run on another machine, so it reports through a file."""
+
+import math
+import os
+import traceback
+from collections.abc import Callable
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from aoitorch.cli.arguments import PRESETS
+from aoitorch.errors import InputError
+from aoitorch.reporting import terminal
+from aoitorch.runs.config import plain
+from aoitorch.runs.folder import RunFolder
+from aoitorch.runs.store import read_json, write_json
+from aoitorch.studies.job_record import JobRecord
+
+RECORD, LOG = "job.json", "log.txt"
+
+Job = Callable[[dict[str, Any], Path], object]
+
+
+class Failed(Exception):
+    """A run that ended with a result, but not a good one. It has already said why."""
+
+
+def swept_keys(overrides: list[str]) -> list[str]:
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    return list(dict.fromkeys(one.get_key_element() for one in parsed if one.is_sweep_override()))
+
+
+def varied_values(overrides: list[str], keys: list[str]) -> dict[str, Any]:
+    """What one job's overrides give these keys: numbers as numbers, all else as text."""
+    values = {}
+    for one in OverridesParser.create().parse_overrides(overrides):
+        if (key := one.get_key_element()) in keys:
+            value = one.value()
+            number = type(value) is int or (type(value) is float and math.isfinite(value))
+            simple = number or isinstance(value, str)
+            values[key.lstrip("+")] = value if simple else one.get_value_element_as_str()
+    return {key.removeprefix("channel@"): value for key, value in values.items()}
+
+
+def identity(name: str, overrides: list[str]) -> list[str]:
+    """What makes two multiruns the same; where they run does not matter."""
+    return [name, *(one for one in overrides if one.partition("=")[0] not in PRESETS)]
+
+
+def run_job(
+    job: Job,
+    keys: dict[str, Any],
+    folder: Path,
+    facts: dict[str, Any],
+    explain: Callable[[Exception], str],
+    apart: bool,
+) -> float:
+    """Run `job` unless it is done already, and return its objective: infinity if it failed.
+
+    Its output goes to its own log, as that of parallel jobs would be unreadable when mixed.
+    With `apart` it gets a process of its own, whose death this one survives.
+    """
+    record, path = JobRecord(**facts, threads=torch.get_num_threads()), folder / RECORD
+
+    def work() -> None:
+        with (
+            (folder / LOG).open("a", encoding="utf-8", errors="replace") as log,
+            redirect_stdout(log),
+            redirect_stderr(log),
+        ):
+            outcome = _attempt(job, keys, folder, explain)
+        with suppress(InputError):  # on a full disk it stays unfinished
+            write_json(path, plain(record.replace(**outcome)))
+
+    earlier = JobRecord.read(path) if path.exists() else None
+    if not (earlier and earlier.status == "done" and earlier.varied == record.varied):
+        write_json(path, plain(record))
+        if not apart:
+            work()
+        elif (code := _in_child_process(work)) < 0:
+            reason = f"it was killed by signal {-code}, perhaps for lack of memory"
+            write_json(path, plain(record.replace(status="failed", error=reason)))
+    record = JobRecord.read(path)
+    aoi = f", AoI {record.result['aoi']:.4f}" if "aoi" in record.result else ""
+    if "replay" in record.result:
+        aoi += f", replayed {record.result['replay']['aoi']:.4f}"
+    terminal.say(f"{record.title}: {record.status}{aoi}")
+    return math.inf if record.objective is None else record.objective
+
+
+def _in_child_process(work: Callable[[], None]) -> int:
+    """The child's exit code: minus the signal, if one killed it."""
+    if child := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    try:
+        work()
+    finally:
+        os._exit(0)
+
+
+def _attempt(
+    job: Job, keys: dict[str, Any], folder: Path, explain: Callable[[Exception], str]
+) -> dict[str, Any]:
+    result = RunFolder(str(keys.get("resume") or folder)).result
+    try:
+        value = job(keys, folder)
+        return {
+            "status": "done",
+            "objective": value if isinstance(value, float) else None,
+            "result": read_json(result) if result.exists() else {},
+        }
+    except Failed:
+        reason = f"its result is not to be relied on: see {folder / LOG}"
+    except (InputError, OSError) as error:
+        reason = explain(error)
+    except Exception as error:
+        traceback.print_exc()
+        reason = f"{type(error).__name__}: {explain(error)[:200]}; see {folder / LOG}"
+    terminal.say(f"error: {reason}")
+    return {"status": "failed", "error": reason}

@@ -1,0 +1,1 @@
+"""What a policy achieves: by its exact chain, by simulation, or on a replayed trace."""

@@ -1,0 +1,48 @@
+"""A policy's figures as a plain record, for tables, charts and the cache."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+Status = Literal["ok", "not converged", "over budget", "too large"]
+
+
+class Entry(BaseModel):
+    """One policy under one scheme. It has no figures if it was too large to compute."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    scheme: str
+    policy: str  # optimal, threshold, fixed power, or the name of a solver or an agent
+    status: Status = "ok"
+    aoi: float | None = None
+    aoi_margin: float | None = None  # half-width of the 95% interval, if simulated
+    lower_bound: float | None = None
+    aoi_per_source: tuple[float, ...] = ()
+    power: tuple[float, ...] = ()  # linear
+    power_budget: tuple[float, ...] = ()
+    multipliers: tuple[float, ...] = ()  # AoI per unit of power, at an optimum
+    shares: tuple[float, ...] = ()  # under a separable scheme
+    overlap_share: float | None = None  # of slots in which several sources transmit
+    superposed_share: float | None = None  # of slots in which they interfere
+    cap_share: float | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def value(self) -> float:
+        """The AoI, or NaN if there is none."""
+        return float("nan") if self.aoi is None else self.aoi
+
+    @property
+    def label(self) -> str:
+        return self.scheme if self.policy == "optimal" else f"{self.policy} ({self.scheme})"
+
+    def row(self) -> dict[str, Any]:
+        """Flat CSV cells: a column for each source, and the warnings in full."""
+        cells: dict[str, Any] = {}
+        for name, value in self.model_dump(exclude={"warnings"}).items():
+            if isinstance(value, tuple):
+                cells |= {f"{name}_{n + 1}": one for n, one in enumerate(value)}
+            else:
+                cells[name] = value
+        return cells | {"warnings": " | ".join(self.warnings)}

@@ -1,0 +1,183 @@
+"""Measured traces played in time order, one reading a slot."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from aoitorch.envs.batched import UplinkEnv
+from aoitorch.errors import InputError
+from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.simulation import margin, simulate
+from aoitorch.model.action import Transmission
+from aoitorch.model.ages import AgeState
+from aoitorch.model.channels.trace import TraceFading
+from aoitorch.model.radio import Radio
+from aoitorch.model.tensors import CPU, exact
+from aoitorch.model.uplink import Uplink
+from aoitorch.policies.base import Policy
+from aoitorch.traces import Trace
+from aoitorch.traces.diagnostics import lag_one_correlation
+
+_ROWS_KEPT_TO_ALIGN = 0.9  # of each column's readings; fewer would change its distribution
+_BATCHES, _PARTS_OF_A_BATCH = 10, 4
+_DRIFT_CORRELATION = 0.4  # between neighbouring parts; 2.5 standard errors for 40 of them
+
+
+@dataclass(eq=False)
+class Track:
+    """Columns of one file that are played row by row together, on the rows that all have."""
+
+    traces: dict[int, Trace]  # by source
+    rows: NDArray[np.bool_]
+
+    @property
+    def file(self) -> str:
+        return next(iter(self.traces.values())).file
+
+    def accepts(self, trace: Trace) -> bool:
+        if trace.file != self.file or len(trace.used) != len(self.rows):
+            return False
+        own = self.traces.values()
+        # The same column twice would give two sources the very same gains.
+        if any(one is trace or np.array_equal(one.gains, trace.gains) for one in own):
+            return False
+        most = max(len(one.gains) for one in (*own, trace))
+        return bool((self.rows & trace.used).sum() >= _ROWS_KEPT_TO_ALIGN * most)
+
+    def gains(self) -> Tensor:
+        """[rows, sources]"""
+        return exact(np.stack([one.by_row()[self.rows] for one in self.traces.values()], axis=1))
+
+    def describe(self, among_others: bool) -> str:
+        names, count = ", ".join(str(source + 1) for source in self.traces), int(self.rows.sum())
+        if len(self.traces) > 1:
+            what = f"sources {names} stay aligned, on the {count:,} rows where each has a reading"
+        else:
+            what = f"source {names} plays its {count:,} readings"
+        return what + ", shifted at random against the other traces" * among_others
+
+
+def tracks_of(uplink: Uplink) -> list[Track]:
+    tracks: list[Track] = []
+    for source, fading in enumerate(uplink.fadings):
+        if isinstance(fading, TraceFading):
+            trace = fading.trace
+            if track := next((one for one in tracks if one.accepts(trace)), None):
+                track.traces[source], track.rows = trace, track.rows & trace.used
+            else:
+                tracks.append(Track({source: trace}, trace.used))
+    return tracks
+
+
+class ReplayEnv(UplinkEnv):
+    """Each copy starts each track at a random row, and goes on from its last row to its first.
+
+    Unlike its base it has state: the rows reached, and the ages and powers met in each part of each
+    file. Sources without a trace keep their independent draws.
+    """
+
+    def __init__(self, uplink: Uplink, device: torch.device, horizon: int) -> None:
+        super().__init__(uplink, device)
+        self.tracks, self.horizon = tracks_of(uplink), horizon
+        if not self.tracks:
+            raise InputError(
+                "replay=true needs a measured trace: evaluate a run that has one, or add "
+                "channel=trace with its path, column and unit"
+            )
+        self._gains = [
+            track.gains().float().to(device) * self.mean_gains[list(track.traces)]
+            for track in self.tracks
+        ]
+        shortest = min(map(len, self._gains))
+        self._parts = _BATCHES * max(1, min(_PARTS_OF_A_BATCH, shortest // _BATCHES))
+        shape = (self._parts, 1 + 2 * self.radio.sources)  # the count, then ages and powers
+        self._sums = {
+            track.file: torch.zeros(shape, dtype=torch.float64, device=CPU) for track in self.tracks
+        }
+        self._starts: list[Tensor] = []
+        self._slot = 0
+
+    def reset(self, copies: int) -> AgeState:
+        self._starts, self._slot = [], 0
+        return super().reset(copies)
+
+    def step(
+        self, state: AgeState, action: Transmission, generator: torch.Generator
+    ) -> tuple[AgeState, Tensor]:
+        copies = len(state.age)
+        self._starts = self._starts or [
+            torch.randint(len(own), (copies,), generator=generator, device=self.device)
+            for own in self._gains
+        ]
+        gains = self.draw_gains(copies, generator)
+        seen = exact(torch.cat([torch.ones_like(gains[:, :1]), state.age, action.power], 1).cpu())
+        for track, own, start in zip(self.tracks, self._gains, self._starts, strict=True):
+            row = (start + self._slot) % len(own)
+            gains[:, list(track.traces)] = own[row]
+            if self._slot >= self.horizon // 4:  # past the warm-up of `simulate`
+                self._sums[track.file].index_add_(0, (row * self._parts // len(own)).cpu(), seen)
+        self._slot += 1
+        return self.step_on(state, action, gains)
+
+    def deviations(self) -> list[Tensor]:
+        """For each file, how far each of its parts moves the mean ages and powers [parts, 2N].
+
+        The effects of several tracks add up, as they all depend on the same recording.
+        """
+        found = []
+        for file, sums in self._sums.items():
+            counts, values = sums[:, :1], sums[:, 1:]
+            tracks = sum(track.file == file for track in self.tracks)
+            found.append(tracks * (values - counts * values.sum(0) / counts.sum()) / counts.mean())
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    performance: Performance  # its margins cover the simulation and the length of the traces
+    on_these_traces: Performance  # the same, with the simulation's margins alone
+    method: tuple[str, ...]  # how each source's trace was played
+    drifts: bool
+
+    def warnings(self, radio: Radio) -> list[str]:
+        drift = (
+            "neighbouring parts of the trace are alike: the channel drifts too slowly for a trace "
+            "of this length, so the interval may be too narrow; record a longer one"
+        )
+        return self.on_these_traces.warnings(radio) + [drift] * self.drifts
+
+    def record(self, radio: Radio) -> dict[str, Any]:
+        aoi, doubt = self.performance.aoi, self.on_these_traces.aoi_margin or 0.0
+        return self.performance.record(radio) | {
+            "method": "replayed",
+            "aoi_simulation_interval": [aoi - doubt, aoi + doubt],
+            "alignment": list(self.method),
+        }
+
+
+def replay(policy: Policy, env: ReplayEnv, generator: torch.Generator, slots: int) -> Replay:
+    """A policy's figures on a new ReplayEnv, with intervals for the channel behind the traces.
+
+    More slots only repeat the same readings, so the spread between runs would shrink to nothing.
+    The margin therefore also holds the spread between ten consecutive batches of each file.
+    """
+    found = simulate(policy, env, generator, slots, env.horizon)
+    assert found.aoi_margin is not None and found.power_margin is not None
+    weights = exact(env.radio.weights.cpu())
+    aoi_margin, power_margin, drifts = found.aoi_margin, found.power_margin, False
+    for parts in env.deviations():
+        ages, powers = parts.view(_BATCHES, -1, parts.shape[1]).mean(1).chunk(2, dim=1)
+        aoi_margin = math.hypot(aoi_margin, margin(ages @ weights))
+        power_margin = power_margin.hypot(margin(powers))
+        aoi = parts[:, : len(weights)] @ weights
+        drifts |= lag_one_correlation(aoi.numpy()) > _DRIFT_CORRELATION
+    method = [track.describe(len(env.tracks) > 1) for track in env.tracks]
+    if others := len(weights) - sum(len(track.traces) for track in env.tracks):
+        method.append(f"sources without a trace ({others}) keep their independent draws")
+    performance = replace(found, aoi_margin=aoi_margin, power_margin=power_margin)
+    return Replay(performance, found, tuple(method), drifts)

@@ -1,5 +1,0 @@
-"""Measured channel traces, read from the files that people really have."""
-
-from aoitorch.model.traces.reader import Trace, read_trace
-
-__all__ = ["Trace", "read_trace"]

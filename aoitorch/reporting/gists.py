@@ -1,0 +1,31 @@
+"""Warnings in a few words."""
+
+from collections.abc import Iterable
+
+OTHER = "other warning"
+
+# Warnings are whole sentences; a table cell or a plot has room only for their gist.
+_GISTS = {
+    "too large": "too large",
+    "not proven optimal:": "not converged",
+    "age cap": "age cap",
+    "is slack": "slack budget",
+    "fixed power (": "fixed power is better",
+    "exceeds its power budget": "over budget",
+    "overspends": "over budget",
+    "searched on a grid": "shares from a grid",
+    "forgets its start state": "slow start",
+    "above the certified optimum": "not optimal",
+    "correlated in time": "correlated trace",
+    "if it is a sentinel": "likely sentinel",
+    "traces' means differ": "trace means ignored",
+}
+
+
+def gists(warnings: Iterable[str]) -> list[str]:
+    """The distinct kinds of these warnings, in a few words each."""
+    found = (
+        next((gist for phrase, gist in _GISTS.items() if phrase in warning), OTHER)
+        for warning in warnings
+    )
+    return list(dict.fromkeys(found))

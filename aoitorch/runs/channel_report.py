@@ -1,0 +1,94 @@
+"""What a run should say about its channel."""
+
+from pathlib import Path
+from typing import Any
+
+from aoitorch.files import write_csv
+from aoitorch.model.channels.trace import TraceFading
+from aoitorch.model.uplink import Uplink
+from aoitorch.reporting import terminal
+from aoitorch.traces import Trace
+from aoitorch.traces.columns import quoted
+from aoitorch.traces.diagnostics import REPLAY_ADVICE, lag_one_correlation
+
+REPORT = "trace_report"  # the name of its files
+_NOTABLE_DB = 3
+
+
+def report_channel(uplink: Uplink, folder: Path | None, verbose: bool) -> list[str]:
+    """Say what was read from the uplink's traces, save that in `folder`, and return warnings."""
+    users: dict[TraceFading, list[int]] = {}
+    for source, fading in enumerate(uplink.fadings):
+        if isinstance(fading, TraceFading):
+            users.setdefault(fading, []).append(source)
+    traces = {_title(fading.trace): fading.trace for fading in users}
+    rows = [_facts(fading, sources, uplink) for fading, sources in users.items()]
+    if verbose:
+        for fading, row in zip(users, rows, strict=True):
+            terminal.say(_sentence(_title(fading.trace), row))
+    if folder and rows:
+        from aoitorch.reporting.style import save_figure  # slow to import
+        from aoitorch.reporting.trace_plot import trace_figure
+
+        write_csv(folder / f"{REPORT}.csv", rows)
+        save_figure(trace_figure([fading.trace for fading in users]), folder, REPORT)
+    found = [(_title(one.trace), warning) for one in users for warning in one.trace.warnings]
+    own = [f"{title}: " * (len(traces) > 1) + text for title, text in dict.fromkeys(found)]
+    return own + _lost_difference(uplink) + _assumed_warnings(uplink)
+
+
+def _lost_difference(uplink: Uplink) -> list[str]:
+    """A near and a far link become equal when scaled, unless the mean gains say otherwise."""
+    means = [one.trace.mean_db for one in uplink.fadings if isinstance(one, TraceFading)]
+    alike = len(means) == len(uplink.fadings) and len(uplink.mean_gains.unique()) == 1
+    if not alike or max(means) - min(means) <= _NOTABLE_DB:
+        return []
+    top = max(means) - 10 * float(uplink.mean_gains[0].log10())
+    gains = ",".join(f"{mean - top:.1f}" for mean in means)
+    return [
+        f"the traces' means differ by {max(means) - min(means):.1f} dB, but each is scaled to the "
+        f"same mean gain: to keep the difference, set channel.mean_gain_db=[{gains}]"
+    ]
+
+
+def _assumed_warnings(uplink: Uplink) -> list[str]:
+    """Only the levels come from an assumed trace, so its order in time does not matter."""
+    found = (
+        f"the assumed {_title(one.trace)}: {warning.replace('channel.', 'assumed.')}"
+        for one in dict.fromkeys(uplink.assumed)
+        if isinstance(one, TraceFading)
+        for warning in one.trace.warnings
+        if not warning.endswith(REPLAY_ADVICE)
+    )
+    return list(dict.fromkeys(found))
+
+
+def _title(trace: Trace) -> str:
+    return f"{quoted(trace.column)} of {quoted(Path(trace.file).name)}"
+
+
+def _facts(fading: TraceFading, sources: list[int], uplink: Uplink) -> dict[str, Any]:
+    trace = fading.trace
+    return {
+        "sources": " ".join(str(source + 1) for source in sources),
+        "file": terminal.printable(trace.file),
+        "column": terminal.printable(trace.column),
+        "unit": terminal.printable(trace.unit),
+        "rows_used": len(trace.gains),
+        "rows_dropped": trace.rows_dropped,
+        "distinct_values": len(fading.values),
+        "low": trace.low,
+        "high": trace.high,
+        "mean_db": trace.mean_db,
+        "levels": len(set(uplink.radio.level_table[sources[0]].tolist())),
+        "lag_1_correlation": lag_one_correlation(trace.gains),
+    }
+
+
+def _sentence(title: str, row: dict[str, Any]) -> str:
+    return (
+        f"Read {title}: {row['rows_used']:,} rows used, {row['rows_dropped']:,} dropped; "
+        f"{row['distinct_values']:,} distinct values from {row['low']:.6g} to {row['high']:.6g} "
+        f"({row['unit']}), with a mean power of {row['mean_db']:.1f} dB that is scaled to 1; "
+        f"{row['levels']} power levels left after merging, idle included."
+    )

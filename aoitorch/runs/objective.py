@@ -1,0 +1,27 @@
+"""The number that a search over settings minimises."""
+
+from collections.abc import Sequence
+from statistics import fmean
+
+from aoitorch.evaluation.performance import BUDGET_MARGIN, Performance
+from aoitorch.model.radio import Radio
+
+# 1% more power buys about 1% of AoI at the most, so this charge outweighs the gain tenfold.
+_CHARGE = 10
+OVERSPENT = 1e20  # above any AoI that the limits on sources, weights and ages allow
+
+
+def objective(performances: Sequence[Performance], radio: Radio) -> float:
+    """The replicas' mean of AoI × (1 + 10 × overspend).
+
+    Past the budget's margin it is 10²⁰ × (1 + overspend): behind every policy that keeps its
+    budget, yet still showing a search the way back.
+    """
+
+    def charged(one: Performance) -> float:
+        excess = max(0.0, one.overspend(radio))
+        if excess > BUDGET_MARGIN:
+            return OVERSPENT * (1 + excess)
+        return one.aoi * (1 + _CHARGE * excess)
+
+    return fmean(map(charged, performances))

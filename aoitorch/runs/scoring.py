@@ -1,0 +1,116 @@
+"""A policy's figures beside the optimum and the baselines."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from aoitorch.errors import TooLargeError
+from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.simulation import assess, margin
+from aoitorch.model.schemes import SeparableScheme
+from aoitorch.model.tensors import exact
+from aoitorch.model.uplink import Uplink
+from aoitorch.policies.base import Policy
+from aoitorch.solvers.base import Solution, Solver
+from aoitorch.solvers.baselines.fixed_power import fixed_power
+from aoitorch.solvers.baselines.threshold import tune_threshold
+from aoitorch.solvers.certified.solver import Certified
+
+_MOST_SOURCES_FOR_THRESHOLD = 16
+
+
+@dataclass(frozen=True, eq=False)
+class References:
+    """What a policy is measured against."""
+
+    uplink: Uplink  # with any free shares chosen
+    optimum: Solution | None
+    baselines: dict[str, Performance]
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, uplink: Uplink, solver: Solver, device: torch.device) -> "References":
+        """The optimum is always the certified one; `solver` gives its settings or its tolerance."""
+        if not isinstance(solver, Certified):
+            solver = Certified(tolerance=solver.tolerance)
+        optimum, notes = None, []
+        try:
+            optimum = solver.solve(uplink, device)
+            uplink = optimum.uplink
+            notes += [f"the optimum: {warning}" for warning in optimum.warnings]
+        except TooLargeError as error:
+            scheme = uplink.radio.scheme
+            if isinstance(scheme, SeparableScheme) and scheme.shares_are_free:
+                raise
+            notes.append(f"there is no optimum to compare with, as {error}")
+        baselines = {"fixed_power": fixed_power(uplink)}
+        if optimum and uplink.radio.sources <= _MOST_SOURCES_FOR_THRESHOLD:
+            with suppress(TooLargeError):
+                baselines["threshold"] = tune_threshold(uplink)[1]
+        return cls(uplink, optimum, baselines, tuple(notes))
+
+    @property
+    def performances(self) -> dict[str, Performance]:
+        return ({"optimum": self.optimum.performance} if self.optimum else {}) | self.baselines
+
+    def gap(self, performance: Performance) -> float | None:
+        return performance.aoi / self.optimum.aoi - 1 if self.optimum else None
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """The figures of frozen policies (replicas) on the true channel. The first is the result."""
+
+    references: References
+    replicas: tuple[Performance, ...]
+
+    @classmethod
+    def of(
+        cls, policies: Sequence[Policy], references: References, device: torch.device, seed: int
+    ) -> "Score":
+        return cls(
+            references, tuple(assess(one, references.uplink, device, seed) for one in policies)
+        )
+
+    @property
+    def performance(self) -> Performance:
+        return self.replicas[0]
+
+    @property
+    def gap(self) -> float | None:
+        """AoI/optimum − 1; None if the optimum is out of reach."""
+        return self.references.gap(self.performance)
+
+    @property
+    def warnings(self) -> list[str]:
+        radio = self.references.uplink.radio
+        found = [*self.references.notes, *self.performance.warnings(radio)]
+        for number, replica in enumerate(self.replicas[1:], start=2):
+            found += [f"replica {number}: {warning}" for warning in replica.warnings(radio)]
+        return found
+
+    def record(self) -> dict[str, Any]:
+        references = self.references
+        radio, optimum = references.uplink.radio, references.optimum
+        record = self.performance.record(radio) | {
+            "optimum": optimum and optimum.aoi,
+            "gap": self.gap,
+            "overspend": self.performance.overspend(radio),
+            **{f"{name}_aoi": baseline.aoi for name, baseline in references.baselines.items()},
+        }
+        if isinstance(radio.scheme, SeparableScheme):
+            record["shares"] = list(radio.scheme.shares_of(radio.sources))
+        if len(self.replicas) > 1:
+            aoi = exact([replica.aoi for replica in self.replicas])
+            mean, doubt = float(aoi.mean()), float(margin(aoi))
+            record["replicas"] = {
+                "aoi": aoi.tolist(),
+                "gap": [references.gap(replica) for replica in self.replicas],
+                "overspend": [replica.overspend(radio) for replica in self.replicas],
+                "aoi_mean": mean,
+                "aoi_interval": [mean - doubt, mean + doubt],
+            }
+        return record | {"warnings": self.warnings}

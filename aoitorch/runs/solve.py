@@ -1,0 +1,46 @@
+"""One `solve` run."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from aoitorch.reporting import terminal
+from aoitorch.runs.channel_report import report_channel
+from aoitorch.runs.config import SolveConfig, pick_device
+from aoitorch.runs.folder import RunFolder, claim
+from aoitorch.runs.store import save_policy, write_json
+from aoitorch.settings import Keys
+from aoitorch.solvers.base import Solution
+from aoitorch.solvers.baselines.fixed_power import fixed_power
+
+
+def solve(
+    config: SolveConfig | Keys, folder: Path | str | None = None, verbose: bool = False
+) -> Solution:
+    """The optimal policy and its certificate; saved as a run if `folder` is given."""
+    config = SolveConfig.parse(config)
+    uplink = config.build()
+    with claim(folder) as run:
+        notes = report_channel(uplink, run.path if run else None, verbose)
+        solution = config.solver.solve(uplink, pick_device(config.device))
+        solution = replace(solution, notes=(*notes, *solution.notes))
+        if run:
+            run.save_setup(config, solution.uplink)
+            save_policy(run.policy, solution.policy)
+            write_json(run.result, solution.record())
+    if verbose:
+        _show(solution, config.solver.name, run)
+    return solution
+
+
+def _show(solution: Solution, name: str, run: RunFolder | None) -> None:
+    policies = {name: solution.performance, "fixed power": fixed_power(solution.uplink)}
+    terminal.show_policies(solution.uplink.radio, policies)
+    gap, record = solution.aoi / solution.lower_bound - 1, solution.record()
+    terminal.say(
+        f"Lower bound {solution.lower_bound:.6g}; the AoI is {gap:.1e} above it, relative."
+    )
+    if len(record.get("shares", ())) in range(1, 9):
+        terminal.say("Shares: " + ", ".join(f"{share:.4f}" for share in record["shares"]))
+    terminal.warn(solution.warnings)
+    if run:
+        terminal.say(f"Run folder: {run.path}")

@@ -1,0 +1,87 @@
+"""A run's saved files: each carries a format number, and is read without running code."""
+
+import importlib
+import io
+import json
+import pkgutil
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from aoitorch import policies
+from aoitorch.errors import InputError
+from aoitorch.files import write_atomically
+from aoitorch.model.tensors import CPU
+from aoitorch.policies.base import Policy
+
+FORMAT = 1
+
+
+def check_format(record: object, path: Path) -> None:
+    found = record.get("format") if isinstance(record, dict) else None
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"{path} was not written by aoitorch: point to an aoitorch run folder")
+    if found > FORMAT:
+        raise InputError(
+            f"{path} has format {found}, and this aoitorch reads up to {FORMAT}: upgrade aoitorch"
+        )
+
+
+def write_json(path: Path, record: Mapping[str, Any]) -> None:
+    text = json.dumps({"format": FORMAT, **record}, indent=2, allow_nan=False)
+    write_atomically(path, f"{text}\n".encode())
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        record: dict[str, Any] = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the run folder") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: restore it, or run again") from error
+    check_format(record, path)
+    return record
+
+
+def save_record(path: Path, content: str, record: dict[str, Any]) -> None:
+    """Save tensors and plain containers, labelled with the format and with what they are."""
+    buffer = io.BytesIO()
+    torch.save({"format": FORMAT, "content": content, **record}, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def load_record(path: Path, content: str) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"{path} does not exist: point to a run folder that has a {content}")
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch.load does not check the checksums
+            if archive.testzip() is not None:
+                raise ValueError("bad checksum")
+        record: dict[str, Any] = torch.load(path, map_location=CPU, weights_only=True)
+    except Exception as error:  # a foreign file can fail in any way
+        raise InputError(
+            f"{path} is damaged or is not an aoitorch {content}: restore it, or run again"
+        ) from error
+    check_format(record, path)
+    if record.get("content") != content:
+        raise InputError(f"{path} is not an aoitorch {content}: restore it, or run again")
+    return record
+
+
+def save_policy(path: Path, policy: Policy) -> None:
+    save_record(path, "policy", {"kind": policy.kind, "policy": policy.payload()})
+
+
+def load_policy(path: Path) -> Policy:
+    record = load_record(path, "policy")
+    try:
+        if record["kind"] not in [one.name for one in pkgutil.iter_modules(policies.__path__)]:
+            raise ValueError("its kind is unknown")
+        module = importlib.import_module(f"{policies.__name__}.{record['kind']}")
+        policy: Policy = module.restore(record["policy"])
+    except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"{path} holds no usable policy: restore it, or run again") from error
+    return policy

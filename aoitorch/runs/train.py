@@ -1,0 +1,191 @@
+"""One `train` run, new or resumed."""
+
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, SerializeAsAny
+from torch import Tensor
+
+from aoitorch.agents.base import Learner
+from aoitorch.agents.loop import Trainer, Training, derived_seed
+from aoitorch.errors import InputError, TooLargeError
+from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.simulation import assess
+from aoitorch.files import write_csv
+from aoitorch.model.schemes import SeparableScheme
+from aoitorch.model.uplink import Uplink
+from aoitorch.policies.base import Policy
+from aoitorch.reporting import terminal
+from aoitorch.runs.channel_report import report_channel
+from aoitorch.runs.config import Seed, SolveConfig, flattened, pick_device, plain
+from aoitorch.runs.folder import RunFolder, claim
+from aoitorch.runs.monitor import Monitor
+from aoitorch.runs.scoring import References, Score
+from aoitorch.runs.store import load_record, save_policy, write_json
+from aoitorch.settings import Keys
+from aoitorch.solvers.certified.solver import Certified
+
+MAY_CHANGE_ON_RESUME = ("train.slots", "train.checkpoint_seconds", "device")
+
+
+class TrainConfig(SolveConfig):
+    """The keys of `train`."""
+
+    agent: Annotated[SerializeAsAny[Learner], BeforeValidator(Learner.parse)] = Field(
+        default_factory=lambda: Learner.parse("q")
+    )
+    train: Annotated[Training, BeforeValidator(Training.parse)] = Training()
+    seed: Seed = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    policy: Policy  # frozen; the first replica's
+    score: Score
+    multipliers: Tensor  # [N]
+    slots: int
+    curve: list[dict[str, float]]  # by TensorBoard tag, and `slots`
+    stale_optimum: Performance | None  # after a gain change: the policy that was optimal before it
+    notes: tuple[str, ...]
+
+    def record(self) -> dict[str, Any]:
+        """The content of result.json, but for its format number."""
+        record = self.score.record()
+        warnings = [*self.notes, *record.pop("warnings")]
+        record |= {"multipliers": self.multipliers.tolist(), "slots": self.slots}
+        if self.stale_optimum:
+            radio = self.score.references.uplink.radio
+            record["stale_optimum_aoi"] = self.stale_optimum.aoi
+            record["stale_optimum_overspend"] = self.stale_optimum.overspend(radio)
+            warnings += [f"the stale optimum: {one}" for one in self.stale_optimum.warnings(radio)]
+        return record | {"warnings": warnings}
+
+
+def train(
+    config: TrainConfig | Keys, folder: Path | str | None = None, verbose: bool = False
+) -> Trained:
+    """Learn a policy and score it; saved as a run if `folder` is given.
+
+    A folder that holds a checkpoint of the same settings is continued, as after a requeue.
+    """
+    config = TrainConfig.parse(config)
+    uplink = config.build()
+    continuing = folder is not None and RunFolder(folder).checkpoint.exists()
+    with claim(folder, continuing) as run:
+        if run and continuing:
+            check_unchanged(run, flattened(plain(config)))
+        return _run(config, uplink, run, verbose, fresh=not continuing)
+
+
+def resume(
+    folder: Path | str,
+    slots: int | None = None,
+    device: str = "auto",
+    checkpoint_seconds: float | None = None,
+    verbose: bool = False,
+) -> Trained:
+    """Continue a run from its last checkpoint, optionally for more slots or on another device."""
+    run = RunFolder(folder)
+    if "agent" not in run.settings():
+        raise InputError(f"resume={run.path} is not a training run: give a folder written by train")
+    config = run.load(TrainConfig, device="auto").replace(device=device)
+    changes = {"slots": slots, "checkpoint_seconds": checkpoint_seconds}
+    training = config.train.replace(**{key: one for key, one in changes.items() if one is not None})
+    with run.claimed(continuing=True):
+        return _run(config.replace(train=training), config.build(), run, verbose, fresh=False)
+
+
+def check_unchanged(run: RunFolder, asked: dict[str, Any]) -> None:
+    """Refuse to continue a run under other settings, given by their dotted keys."""
+    before = flattened(run.settings("given"))
+    for key, value in asked.items():
+        if key not in MAY_CHANGE_ON_RESUME and before.get(key) != value:
+            raise InputError(
+                f"{run.path} holds a run with {key}={before.get(key)}, not {value}: resuming may "
+                f"change only {', '.join(MAY_CHANGE_ON_RESUME)}; or start in another folder"
+            )
+
+
+def _run(
+    config: TrainConfig, first: Uplink, run: RunFolder | None, verbose: bool, fresh: bool
+) -> Trained:
+    device, change = pick_device(config.device), config.train.change_db(first.radio.sources)
+    notes = report_channel(first, run.path if run and fresh else None, verbose)
+    scheme = first.radio.scheme
+    if isinstance(scheme, SeparableScheme) and scheme.shares_are_free:
+        first = Certified(tolerance=config.solver.tolerance).solve(first, device).uplink
+    trainer = _trainer(config, first, run)
+    if run and fresh:
+        run.save_setup(config, first)
+    elif run:
+        run.amend_settings("train", plain(config.train))
+
+    if verbose:
+        terminal.say("Solving for the optimum and the baselines...")
+    references = References.of(first.with_gain_change(change), config.solver, device)
+    shown, stale = references.performances, None
+    if change.any():
+        try:
+            stale = assess(Certified().solve(first, device).policy, references.uplink, device)
+            shown["stale_optimum"] = stale
+        except TooLargeError:
+            pass
+
+    with Monitor(trainer, run, shown, first.radio, verbose) as monitor:
+        monitor.train()
+        policies = trainer.agent.freeze()
+        score = Score.of(policies, references, device, derived_seed(config.seed, "score"))
+        prices = trainer.agent.multipliers[0].cpu().double()
+        trained = Trained(
+            policies[0], score, prices, trainer.slots, trainer.curve, stale, tuple(notes)
+        )
+        record = trained.record()
+        if run:
+            save_policy(run.policy, trained.policy)
+            write_csv(run.path / "curve.csv", trainer.curve)
+            write_json(run.result, record)
+            monitor.log_outcome(flattened(plain(config)), record)
+    if verbose:
+        _show(record, {"learned": score.performance} | shown, first, run)
+    return trained
+
+
+def _trainer(config: TrainConfig, uplink: Uplink, run: RunFolder | None) -> Trainer:
+    parts = uplink, config.agent, config.train, config.seed, pick_device(config.device)
+    if run is None or not run.checkpoint.exists():
+        return Trainer(*parts)
+    saved = load_record(run.checkpoint, "checkpoint")
+    foreign = InputError(f"{run.checkpoint} belongs to another run: remove it to start again")
+    if saved.get("identity") != run.identity():
+        raise foreign
+    try:
+        trainer = Trainer(*parts, planned_slots=int(saved["planned_slots"]))
+        trainer.load_state_dict(saved)
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise foreign from error
+    if trainer.step_count > trainer.steps:
+        raise InputError(
+            f"train.slots={config.train.slots} is not allowed: use at least the {trainer.slots} "
+            "slots that this run has already used"
+        )
+    return trainer
+
+
+def _show(
+    record: dict[str, Any], policies: dict[str, Performance], uplink: Uplink, run: RunFolder | None
+) -> None:
+    terminal.show_policies(uplink.radio, {k.replace("_", " "): v for k, v in policies.items()})
+    if record["gap"] is not None:
+        terminal.say(f"Gap to the optimum: {record['gap']:+.2%}, after {record['slots']:,} slots.")
+    if replicas := record.get("replicas"):
+        low, high = replicas["aoi_interval"]
+        terminal.say(
+            f"The table shows replica 1. Mean AoI of {len(replicas['aoi'])} replicas: "
+            f"{replicas['aoi_mean']:.4f} (95% interval {low:.4f} to {high:.4f})."
+        )
+    terminal.warn(record["warnings"])
+    if run:
+        terminal.say(f"Run folder: {run.path}")
+        terminal.say(f"Curves and maps: tensorboard --logdir {shlex.quote(str(run.board))}")

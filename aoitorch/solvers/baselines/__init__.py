@@ -1,0 +1,1 @@
+"""Simple policies to measure the optimum and the learners against."""

@@ -1,0 +1,1 @@
+"""The exact optimum of a few sources, with its proof."""

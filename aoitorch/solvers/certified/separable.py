@@ -1,0 +1,68 @@
+"""Independent sources, solved one at a time."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from aoitorch.evaluation.performance import Performance
+from aoitorch.model.uplink import Uplink
+from aoitorch.policies.table import TablePolicy
+from aoitorch.solvers.base import Solution
+from aoitorch.solvers.certified.planner import Plan, Planner
+from aoitorch.solvers.certified.problem import Problem
+
+
+class SourcePlanners:
+    """Solves single sources under one age rule, with one planner for all that share a channel.
+
+    Measured in its own strongest power, a source's problem no longer depends on its weight, mean
+    gain or (with quantile levels) share. Those only move its budget along one power–AoI frontier.
+    """
+
+    def __init__(self, tolerance: float, device: torch.device, most_rounds: int) -> None:
+        self._options = tolerance, device, most_rounds
+        self._planners: dict[bytes, Planner] = {}
+        self._plans: dict[tuple[Planner, str], Plan] = {}
+
+    def planner(self, source: Uplink) -> tuple[Planner, float]:
+        """The planner of a one-source uplink, and the power that it counts as 1."""
+        problem = Problem.of(source)
+        unit = float(problem.actions.power.max())
+        power = problem.actions.power / unit
+        key = np.round(torch.cat([power[1:].log(), problem.outcomes[1:]], 1).numpy(), 11).tobytes()
+        if key not in self._planners:
+            actions = problem.actions._replace(power=power)
+            scaled = replace(problem, weights=torch.ones_like(problem.weights), actions=actions)
+            self._planners[key] = Planner(scaled, *self._options)
+        return self._planners[key], unit
+
+    def plan(self, planner: Planner, budget: float) -> Plan:
+        key = planner, f"{budget:.11e}"
+        if key not in self._plans:
+            self._plans[key] = planner.solve(planner.problem.weights.new_tensor([budget]))
+        return self._plans[key]
+
+    def solve(self, uplink: Uplink) -> Solution:
+        radio = uplink.radio
+        found = [self.planner(uplink.only(source)) for source in range(radio.sources)]
+        units = radio.weights.new_tensor([unit for _, unit in found])
+        budgets = (radio.budgets / units).tolist()
+        # The poorest source needs the largest age cap, and a planner starts anew on each cap.
+        for source in np.argsort(budgets):
+            self.plan(found[source][0], budgets[source])
+        plans = [self.plan(one, budget) for (one, _), budget in zip(found, budgets, strict=True)]
+
+        policy = TablePolicy.independent([plan.policy for plan in plans])
+        actions = policy.actions._replace(power=policy.actions.power * units[:, None, None])
+        performance = Performance.side_by_side([plan.performance for plan in plans], radio.weights)
+        return Solution(
+            uplink=uplink,
+            policy=replace(policy, actions=actions),
+            performance=replace(performance, power=performance.power * units),
+            lower_bound=float(
+                units.new_tensor([plan.lower_bound for plan in plans]) @ radio.weights
+            ),
+            multipliers=torch.cat([plan.prices for plan in plans]) * radio.weights / units,
+            converged=all(plan.converged for plan in plans),
+        )

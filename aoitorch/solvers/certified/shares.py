@@ -1,0 +1,165 @@
+"""The best shares of a separable scheme.
+
+The AoI is not convex in a share (a starved source flattens out at the age cap), so the shares are
+chosen by a knapsack over a grid that is refined where it matters.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from aoitorch.errors import TooLargeError
+from aoitorch.model import orthogonal
+from aoitorch.model.schemes import SeparableScheme
+from aoitorch.model.tensors import exact
+from aoitorch.model.uplink import Uplink
+from aoitorch.solvers.base import Solution
+from aoitorch.solvers.certified.planner import Planner
+from aoitorch.solvers.certified.separable import SourcePlanners
+from aoitorch.solvers.knapsack import Array, Indices, pack
+
+_TINY_SHARE = 1e-12
+_MOST_REFINEMENTS = 60
+_MOST_KINDS_SEARCHED = 32
+
+
+def best_shares(uplink: Uplink, planners: SourcePlanners, tolerance: float) -> Solution:
+    radio = uplink.radio
+    traits = zip(
+        uplink.fadings,
+        uplink.mean_gains.tolist(),
+        radio.weights.tolist(),
+        radio.nominal_power.tolist(),
+        (row.tobytes() for row in radio.level_table.numpy()),
+        strict=True,
+    )
+    first: dict[object, int] = {}
+    kinds = np.array([first.setdefault(trait, source) for source, trait in enumerate(traits)])
+    if radio.absolute_levels:
+        return _searched_shares(uplink, planners, kinds)
+    return _proven_shares(uplink, planners, kinds, tolerance)
+
+
+def _proven_shares(
+    uplink: Uplink, planners: SourcePlanners, kinds: Indices, tolerance: float
+) -> Solution:
+    """With quantile levels a share only scales the budget, so the planners' cuts bound all shares.
+
+    Each interval of shares is packed as if it were as small as its lower end and as good as its
+    better end. That can only flatter it, so the knapsack's bound is a bound on the optimum.
+    """
+    radio, scheme = uplink.radio, uplink.radio.scheme
+    assert isinstance(scheme, SeparableScheme)
+    rows, weights = np.arange(radio.sources), radio.weights.numpy()
+    members: dict[Planner, list[int]] = {}
+    for kind in np.unique(kinds):
+        planner, _ = planners.planner(uplink.only(kind))
+        members.setdefault(planner, []).extend(np.flatnonzero(kinds == kind))
+
+    def budgets(shares: Array) -> Array:
+        share = exact(np.maximum(shares, _TINY_SHARE))
+        strongest = radio.level_table[:, :1] * orthogonal.required_snr(radio.rate, share)
+        return (radio.nominal_power[:, None] * scheme.budget_factor(share) / strongest).numpy()
+
+    def floors(budget: Array) -> Array:
+        table = np.empty_like(budget)
+        for planner, sources in members.items():
+            table[sources] = _envelope(planner)(budget[sources]) * weights[sources, None]
+        return table
+
+    def add_cuts(shares: Array) -> float:
+        """Solve a sample of the sources at these shares, and estimate the AoI of all."""
+        budget = budgets(shares[:, None])
+        for planner, sources in members.items():
+            distinct = np.unique(budget[sources])
+            for one in distinct[:: len(distinct) // 24 + 1]:
+                planners.plan(planner, float(one))
+        return float(floors(budget).sum())
+
+    shares = np.full(radio.sources, 1 / radio.sources)
+    aoi, gap = add_cuts(shares), 0.1
+    edges = np.tile(np.append(0, np.geomspace(1e-3 / radio.sources, 1, 128)), (radio.sources, 1))
+    for refinement in range(_MOST_REFINEMENTS):
+        budget = budgets(edges)
+        costs = floors(np.maximum(budget[:, :-1], budget[:, 1:]))
+        packing = pack(edges[:, :-1], costs, kinds, max(tolerance, gap) / 8)
+        packed = np.maximum(edges[rows, packing.picks], _TINY_SHARE)
+        for candidate in (packed / max(1, packed.sum()), packed / packed.sum()):
+            if (estimate := add_cuts(candidate)) < aoi:
+                shares, aoi = candidate, estimate
+        aoi = add_cuts(shares)
+        gap = aoi / packing.bound - 1
+        if gap < 0.7 * tolerance:
+            solution = planners.solve(uplink.with_shares(shares.tolist()))
+            if solution.aoi <= packing.bound * (1 + tolerance):
+                return replace(solution, lower_bound=min(packing.bound, solution.aoi))
+        # Refine the intervals that flatter most, of those that are near the best in turns by
+        # their priced cost and by their place.
+        priced = costs + packing.price * edges[:, :-1]
+        if refinement % 2:
+            distance = np.maximum(priced - priced[rows, packing.picks][:, None], 0) / costs
+        else:
+            distance = np.log(edges[:, 1:] / edges[rows, packing.picks + 1][:, None]) ** 2
+        flattery = np.abs(np.diff(floors(budget))) + packing.price * np.diff(edges)
+        urgency = flattery / costs / (distance + tolerance / 4)
+        np.maximum.at(urgency, kinds, urgency)  # twins must keep one grid
+        edges = _halve(edges, urgency[kinds], 96)
+    solution = planners.solve(uplink.with_shares(shares.tolist()))
+    proven = solution.converged and solution.aoi <= packing.bound * (1 + tolerance)
+    return replace(solution, lower_bound=min(packing.bound, solution.aoi), converged=proven)
+
+
+def _searched_shares(uplink: Uplink, planners: SourcePlanners, kinds: Indices) -> Solution:
+    """With given powers a share changes what decodes, so each share tried needs its own solve."""
+    sources = uplink.radio.sources
+    if len(np.unique(kinds)) > _MOST_KINDS_SEARCHED:
+        raise TooLargeError(
+            f"scheme.shares=optimal with system.power_levels_db takes at most "
+            f"{_MOST_KINDS_SEARCHED} different sources: list scheme.shares, or use quantile levels"
+        )
+
+    @cache
+    def cost(kind: int, share: float) -> float:
+        return planners.solve(uplink.only(kind).with_shares([share])).aoi
+
+    grid = np.append(np.linspace(0.2, 1.8, 9) / sources, [1e-3 / sources, 0.25, 0.5, 0.75, 1])
+    shares = np.tile(np.unique(grid[grid <= 1]), (sources, 1))
+    for _ in range(7):
+        costs = np.vectorize(cost)(kinds[:, None], shares)
+        picks = pack(shares * (1 - 1e-12), costs, kinds, 1e-6).picks
+        chosen = shares[np.arange(sources), picks]
+        shares = _halve(shares, -np.abs(np.arange(shares.shape[1] - 1) + 0.5 - picks[:, None]), 2)
+    solution = planners.solve(uplink.with_shares(chosen.tolist()))
+    note = (
+        "with system.power_levels_db the shares are searched on a grid, not proven optimal: "
+        "the lower bound holds for the reported shares only"
+    )
+    return replace(solution, notes=(note,))
+
+
+def _halve(edges: Array, urgency: Array, count: int) -> Array:
+    """Add the midpoints of each row's `count` most urgent intervals."""
+    chosen = np.argsort(-urgency, axis=1, kind="stable")[:, :count]
+    middles = np.take_along_axis((edges[:, :-1] + edges[:, 1:]) / 2, chosen, axis=1)
+    return np.sort(np.hstack([edges, middles]), axis=1)
+
+
+def _envelope(planner: Planner) -> Callable[[Array], Array]:
+    """The best lower bound on one source's AoI that the cuts give, for any budget."""
+    lines = {0.0: 1.5}  # no policy beats a fresh update in every slot
+    for cut in planner.cuts:
+        lines[float(cut.prices)] = max(cut.floor, lines.get(float(cut.prices), -np.inf))
+    hull: list[tuple[float, float, float]] = []  # (the budget from which it is best, price, floor)
+    for price, floor in sorted(lines.items(), reverse=True):
+        while hull and (start := (hull[-1][2] - floor) / (hull[-1][1] - price)) <= hull[-1][0]:
+            hull.pop()
+        hull.append((start if hull else 0.0, price, floor))
+    starts, prices, floors = np.array(hull).T
+
+    def bound(budget: Array) -> Array:
+        line = np.searchsorted(starts, budget, side="right") - 1
+        return np.asarray(floors[line] - prices[line] * budget)
+
+    return bound

@@ -1,0 +1,1 @@
+"""Many runs, one answer: comparisons, sweep summaries and the paper's figures."""

@@ -1,0 +1,1 @@
+"""Which scheme is best, at one operating point or over a grid."""

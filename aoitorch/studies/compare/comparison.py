@@ -1,0 +1,139 @@
+"""The result of a comparison over none, one or two swept keys."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from aoitorch.evaluation.entry import Entry
+from aoitorch.studies.compare.ranking import Flags, Ranking
+
+
+class Axis(NamedTuple):
+    key: str
+    values: tuple[Any, ...]  # ascending, if they are numbers
+
+    @property
+    def numeric(self) -> bool:
+        return all(isinstance(value, int | float) for value in self.values)
+
+
+class Crossover(NamedTuple):
+    """Along `key`, the scheme `before` is better at `low`, and `after` at `high`."""
+
+    key: str
+    before: str
+    after: str
+    low: float
+    high: float
+    estimate: float  # by interpolation
+    aoi: float  # of both, there
+    at: dict[str, Any]  # the other swept key, if any
+
+
+def shown(value: object) -> str:
+    """A setting's value as the command line would give it."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(shown, value))}]"
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{shown(one)}" for key, one in value.items()) + "}"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def crossovers_along(axis: Axis, rankings: Sequence[Ranking]) -> Iterator[Crossover]:
+    """Where two schemes swap places. Entering or leaving a tie is no swap."""
+    if not axis.numeric:
+        return
+    for names in itertools.combinations([one.scheme for one in rankings[0].schemes], 2):
+        decided: list[tuple[float, Entry, Entry]] = []  # (value, better, worse)
+        for value, ranking in zip(axis.values, rankings, strict=True):
+            pair = [one for one in ranking.ranked if one.scheme in names]
+            if len(pair) == 2 and ranking.beats(*pair):
+                decided.append((value, pair[0], pair[1]))
+        for (low, first, second), (high, better, worse) in itertools.pairwise(decided):
+            if first.scheme != better.scheme:
+                ahead = math.log(second.value / first.value)
+                share = ahead / (ahead + math.log(worse.value / better.value))
+                place = low + share * (high - low)
+                aoi = first.value * (worse.value / first.value) ** share
+                yield Crossover(axis.key, first.scheme, better.scheme, low, high, place, aoi, {})
+
+
+@dataclass(frozen=True)
+class Comparison:
+    axes: tuple[Axis, ...]
+    rankings: tuple[Ranking, ...]  # one for each point of the grid; the last axis runs fastest
+    caption: str  # the settings that are not swept
+
+    @property
+    def standings(self) -> tuple[Ranking, ...]:
+        """Another name for `rankings`."""
+        return self.rankings
+
+    @property
+    def points(self) -> list[tuple[dict[str, Any], Ranking]]:
+        """Each point's swept keys and its ranking."""
+        keys = [axis.key for axis in self.axes]
+        grid = itertools.product(*(axis.values for axis in self.axes))
+        places = (dict(zip(keys, values, strict=True)) for values in grid)
+        return list(zip(places, self.rankings, strict=True))
+
+    @property
+    def crossovers(self) -> list[Crossover]:
+        found: list[Crossover] = []
+        for axis in self.axes:
+            lines: dict[str, tuple[dict[str, Any], list[Ranking]]] = {}
+            for place, ranking in self.points:
+                del place[axis.key]
+                lines.setdefault(repr(place), (place, []))[1].append(ranking)
+            for rest, line in lines.values():
+                found += [one._replace(at=rest) for one in crossovers_along(axis, line)]
+        return found
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"{one.label}{located(place)}: {warning}"
+            for place, ranking in self.points
+            for one in ranking.entries
+            for warning in one.warnings
+        ]
+
+    @property
+    def flags(self) -> Flags:
+        return Flags(one for ranking in self.rankings for one in ranking.entries)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A CSV row for each policy at each point."""
+        return [_cells(place) | row for place, ranking in self.points for row in ranking.rows()]
+
+    def crossover_rows(self) -> list[dict[str, Any]]:
+        return [
+            {name: cell for name, cell in one._asdict().items() if name != "at"} | _cells(one.at)
+            for one in self.crossovers
+        ]
+
+    def record(self) -> dict[str, Any]:
+        """The content of result.json, but for its format number."""
+        points = [
+            {
+                "at": place,
+                "winners": ranking.winners,
+                "undecided": ranking.undecided,
+                "verdict": ranking.verdict,
+                "policies": [one.model_dump() for one in ranking.entries],
+            }
+            for place, ranking in self.points
+        ]
+        crossovers = [one._asdict() for one in self.crossovers]
+        return {"points": points, "crossovers": crossovers, "warnings": self.warnings}
+
+
+def _cells(place: dict[str, Any]) -> dict[str, Any]:
+    return {key: one if isinstance(one, int | float) else shown(one) for key, one in place.items()}
+
+
+def located(place: dict[str, Any]) -> str:
+    keys = " ".join(f"{key}={shown(value)}" for key, value in place.items())
+    return f" at {keys}" if keys else ""

@@ -1,0 +1,204 @@
+"""One `compare` run: several schemes on one problem, or on a grid of problems."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+from rich.console import Console
+from rich.progress import track
+
+from aoitorch.errors import InputError
+from aoitorch.evaluation.entry import Entry
+from aoitorch.files import write_csv
+from aoitorch.model.channels import Channel
+from aoitorch.model.channels.mixed import AnyChannel
+from aoitorch.model.schemes import Scheme, SeparableScheme
+from aoitorch.model.system import System
+from aoitorch.reporting import terminal
+from aoitorch.runs.channel_report import report_channel
+from aoitorch.runs.config import Device, SolveConfig, flattened, plain
+from aoitorch.runs.folder import RunFolder, claim
+from aoitorch.runs.store import write_json
+from aoitorch.settings import Keys, Settings, unknown_key
+from aoitorch.solvers.base import Solver
+from aoitorch.studies.cache import DEFAULT_FOLDER, Cache, CacheFolder
+from aoitorch.studies.compare.comparison import Axis, Comparison, shown
+from aoitorch.studies.compare.ranking import Ranking
+from aoitorch.studies.compare.sweep import SecondSweep, Sweep, with_value
+from aoitorch.studies.compare.table import show_comparison
+from aoitorch.studies.evaluator import Evaluator
+
+Baseline = Literal["threshold", "fixed_power"]
+_SCHEMES = ("oma", "noma", "tdma", "hybrid")
+_SCHEME_KEYS = {"link": "sinr", "order": "optimal", "shares": "optimal", "budget": "energy"}
+_ALWAYS_IN_CAPTION = ("system.sources", "system.rate", "system.power_db", "channel")
+
+
+def _scheme_keys(given: object) -> dict[str, Any]:
+    given = plain(given) if isinstance(given, Scheme) else given
+    given = {"name": given} if isinstance(given, str) else given
+    if not isinstance(given, Mapping):
+        raise InputError(f"scheme must be a name or a group of keys, not {given!r}")
+    return {**_SCHEME_KEYS, **given}
+
+
+class CompareConfig(Settings):
+    """The keys of `compare`: those of `solve`, the rivals, and up to two keys to sweep."""
+
+    system: Annotated[System, BeforeValidator(System.parse)] = System()
+    # Each key goes to the schemes that have it. `name` is the user's own scheme, if any.
+    scheme: Annotated[dict[str, Any], BeforeValidator(_scheme_keys)] = _SCHEME_KEYS
+    channel: AnyChannel = Field(default_factory=lambda: Channel.parse("rayleigh"))
+    assumed: AnyChannel | None = None
+    solver: Annotated[SerializeAsAny[Solver], BeforeValidator(Solver.parse)] = Field(
+        default_factory=lambda: Solver.parse("certified")
+    )
+    device: Device = "auto"
+    schemes: tuple[str, ...] = Field(
+        default=_SCHEMES, min_length=1, description="a list of schemes, such as [oma,noma]"
+    )
+    baselines: Literal["auto"] | tuple[Baseline, ...] = Field(
+        default="auto", description="auto, or a list with none or more of threshold, fixed_power"
+    )
+    x: Annotated[Sweep, BeforeValidator(Sweep.parse)] = Sweep()
+    y: Annotated[SecondSweep, BeforeValidator(SecondSweep.parse)] = SecondSweep()
+    cache: CacheFolder = DEFAULT_FOLDER
+
+    @model_validator(mode="after")
+    def _check_sweeps(self) -> Self:
+        if self.y.key and not self.x.key:
+            raise InputError("y.key needs x.key: to sweep one key, use x")
+        if self.y.key and f"{self.x.key}.".startswith(f"{self.y.key}."):
+            raise InputError(f"y.key={self.y.key} would overwrite x.key: sweep another key")
+        return self
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return tuple(sweep.axis() for sweep in (self.x, self.y) if sweep.key)
+
+    def problems(self) -> list[list[SolveConfig]]:
+        """For each point of the grid, each scheme's problem. Bad input is refused here."""
+        base = {key: one for key, one in plain(self).items() if key in SolveConfig.model_fields}
+        axes, grid = self.axes, []
+        for values in itertools.product(*(axis.values for axis in axes)):
+            keys = base
+            for axis, value in zip(axes, values, strict=True):
+                keys = with_value(keys, axis.key, value)
+            schemes = self._rivals(keys["scheme"])
+            grid.append([SolveConfig.parse(keys | {"scheme": one}) for one in schemes])
+        return grid
+
+    def _rivals(self, keys: dict[str, Any]) -> list[Scheme]:
+        names = dict.fromkeys([*self.schemes, *([keys["name"]] if keys.get("name") else [])])
+        kinds = {name: type(Scheme.parse(name)) for name in (*_SCHEMES, *names)}
+        known = dict.fromkeys(field for kind in kinds.values() for field in kind.model_fields)
+        if unknown := [key for key in keys if key not in known]:
+            raise InputError(unknown_key(f"scheme.{unknown[0]}", [*known][1:]))
+        built = {
+            name: kind.parse(
+                {k: v for k, v in keys.items() if k in kind.model_fields} | {"name": name}
+            )
+            for name, kind in kinds.items()
+        }
+        return [built[name] for name in names]
+
+    def caption(self) -> str:
+        """The main settings and all that differ from the defaults, but for the swept ones."""
+        usual, swept = flattened(plain(CompareConfig())), [axis.key for axis in self.axes]
+        return "  ".join(
+            f"{key.removeprefix('system.')}={shown(value)}"
+            for key, value in flattened(plain(self)).items()
+            if key.partition(".")[0] in ("system", "scheme", "channel", "assumed", "solver")
+            and key not in (*swept, "scheme")
+            and (key in _ALWAYS_IN_CAPTION or value != usual.get(key))
+        )
+
+
+def compare(
+    config: CompareConfig | Keys, folder: Path | str | None = None, verbose: bool = False
+) -> Comparison:
+    """Rank the schemes at each point. Without a `folder` nothing is saved or cached."""
+    config = CompareConfig.parse(config)
+    grid, axes = config.problems(), config.axes
+    baselines = config.baselines
+    if baselines == "auto":  # tuning a threshold can take longer than all the optima
+        by_axes: list[tuple[Baseline, ...]] = [("threshold", "fixed_power"), ("fixed_power",), ()]
+        baselines = by_axes[len(axes)]
+    # A bad trace stops the run here, before any solve.
+    notes = [report_channel(problems[0].build(), None, False) for problems in grid]
+    with claim(folder) as run:
+        report_channel(grid[0][0].build(), run.path if run else None, verbose)
+        evaluator = Evaluator(Cache(config.cache if run else None))
+        console = Console(stderr=True)
+        quiet = not (verbose and console.is_terminal)
+        with evaluator.cache.advice_on_interrupt():
+            rankings = tuple(
+                _ranking(one, evaluator, baselines, config.scheme.get("name"))
+                for one in track(grid, "Solving", console=console, transient=True, disable=quiet)
+            )
+        comparison = Comparison(axes, tuple(map(_noted, rankings, notes)), config.caption())
+        if run:
+            _save(comparison, config, run)
+    if verbose:
+        show_comparison(comparison)
+        if run:
+            terminal.say(f"Run folder: {run.path}")
+    return comparison
+
+
+def _ranking(
+    problems: list[SolveConfig],
+    evaluator: Evaluator,
+    baselines: tuple[Baseline, ...],
+    chosen: str | None,
+) -> Ranking:
+    """Baselines run under the chosen scheme; without one, under the scheme that suits them."""
+    tolerance = problems[0].solver.tolerance
+    optima = Ranking(tuple(map(evaluator.optimum, problems)), (), tolerance)
+    hosts = [
+        _at_shares(one, optima[one.scheme.name])
+        for one in problems
+        if chosen in (None, one.scheme.name)
+    ]
+    found = []
+    if "threshold" in baselines:
+        winners = [one for one in hosts if one.scheme.name in optima.winners] or hosts
+        simplest = min(winners, key=lambda one: one.scheme.count_choices(one.system.sources, 3))
+        found.append(evaluator.threshold(simplest))
+    if "fixed_power" in baselines:
+        fixed = Ranking(tuple(map(evaluator.fixed_power, hosts)), (), tolerance)
+        found.append(fixed[fixed.winners[0]] if fixed.winners else fixed.schemes[0])
+    return Ranking(optima.schemes, tuple(found), tolerance, chosen)
+
+
+def _noted(ranking: Ranking, notes: list[str]) -> Ranking:
+    """What is wrong with a channel is wrong with every figure computed on it."""
+
+    def noted(entries: tuple[Entry, ...]) -> tuple[Entry, ...]:
+        return tuple(
+            one.model_copy(update={"warnings": (*one.warnings, *notes)}) for one in entries
+        )
+
+    return replace(ranking, schemes=noted(ranking.schemes), baselines=noted(ranking.baselines))
+
+
+def _at_shares(problem: SolveConfig, optimum: Entry) -> SolveConfig:
+    if isinstance(problem.scheme, SeparableScheme) and optimum.shares:
+        return problem.replace(scheme=problem.scheme.with_shares(optimum.shares))
+    return problem
+
+
+def _save(comparison: Comparison, config: CompareConfig, run: RunFolder) -> None:
+    run.save_config(config)
+    write_csv(run.path / "compare.csv", comparison.rows())
+    if crossovers := comparison.crossover_rows():
+        write_csv(run.path / "crossovers.csv", crossovers)
+    if comparison.axes:
+        from aoitorch.reporting.style import save_figure
+        from aoitorch.studies.compare.plots import comparison_figure  # slow to import
+
+        save_figure(comparison_figure(comparison), run.path, "compare")
+    write_json(run.result, comparison.record())

@@ -1,0 +1,163 @@
+"""The figures of one policy in one scenario, computed once."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+from torch import Tensor
+
+from aoitorch.envs.batched import UplinkEnv
+from aoitorch.errors import TooLargeError
+from aoitorch.evaluation.entry import Entry
+from aoitorch.evaluation.exact import listed_actions, policy_chain
+from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.simulation import simulate
+from aoitorch.model.action import Transmission
+from aoitorch.model.channels.trace import TraceFading
+from aoitorch.model.schemes import Scheme, SeparableScheme
+from aoitorch.model.tensors import exact, seeded
+from aoitorch.model.uplink import Uplink
+from aoitorch.policies.table import TablePolicy
+from aoitorch.runs.config import SolveConfig, pick_device, plain
+from aoitorch.solvers.base import Solution
+from aoitorch.solvers.baselines.fixed_power import best_fixed_power
+from aoitorch.solvers.baselines.threshold import tune_threshold
+from aoitorch.solvers.certified.solver import Certified
+from aoitorch.studies.cache import Cache
+
+SOLVER_CODE = ("model", "policies", "envs", "evaluation", "solvers", "studies/evaluator.py")
+_SIMULATED_HORIZON = 2000
+
+
+def identity(config: SolveConfig) -> dict[str, Any]:
+    """All that a point depends on: the settings, the real device, and what the traces hold."""
+    channels = [one for one in (config.channel, config.assumed) if one]
+    fadings = dict.fromkeys(one for some in channels for one in some.fadings(config.system.sources))
+    traces = [_digest(one) for one in fadings if isinstance(one, TraceFading)]
+    return plain(config) | {"device": str(pick_device(config.device)), "traces": traces}
+
+
+@lru_cache(maxsize=16)
+def _digest(fading: TraceFading) -> str:
+    return hashlib.sha256(fading.trace.gains.tobytes()).hexdigest()
+
+
+def entry_of(
+    policy: str, performance: Performance, uplink: Uplink, notes: Sequence[str] = (), **more: Any
+) -> Entry:
+    radio, scheme = uplink.radio, uplink.radio.scheme
+    return Entry(
+        scheme=scheme.name,
+        policy=policy,
+        aoi=performance.aoi,
+        aoi_margin=performance.aoi_margin,
+        aoi_per_source=tuple(performance.aoi_per_source.tolist()),
+        power=tuple(performance.power.tolist()),
+        power_budget=tuple(radio.budgets.tolist()),
+        shares=scheme.shares_of(radio.sources) if isinstance(scheme, SeparableScheme) else (),
+        overlap_share=performance.overlap_share,
+        cap_share=float(performance.cap_share.max()),
+        warnings=(*notes, *performance.warnings(radio)),
+        **more,
+    )
+
+
+def _interfering(actions: Transmission, scheme: Scheme) -> Tensor:
+    """1 for each action [A] whose transmissions do not fit side by side in the slot."""
+    return exact((scheme.slot_share(actions) * (actions.power > 0)).sum(-1) > 1 + 1e-6)
+
+
+def occupancy_of(policy: TablePolicy, uplink: Uplink) -> tuple[TablePolicy, Tensor]:
+    """A joint table on the states of its chain, and the share of slots [S] spent in each."""
+    outcomes = uplink.outcome_probabilities(listed_actions(policy))
+    policy, chain = policy_chain(policy, outcomes, uplink.radio.ages)
+    return policy, chain.occupancy
+
+
+def _superposed_share(policy: TablePolicy, uplink: Uplink) -> float:
+    if uplink.radio.separable:
+        return 0.0
+    interfering = _interfering(listed_actions(policy), uplink.radio.scheme)
+    if not interfering.any():
+        return 0.0
+    policy, occupancy = occupancy_of(policy, uplink)
+    return float(occupancy @ policy.average(interfering[:, None])[:, 0])
+
+
+class Evaluator:
+    """Each method returns an Entry; a problem that is too large gives one that says so."""
+
+    def __init__(self, cache: Cache | None = None) -> None:
+        self.cache = cache or Cache()
+        self._last: tuple[object, Solution] | None = None
+
+    def solution(self, config: SolveConfig) -> Solution:
+        """The whole solution, which is not cached beyond the next call."""
+        if self._last is None or self._last[0] != identity(config):
+            solution = config.solver.solve(config.build(), pick_device(config.device))
+            self._last = identity(config), solution
+        return self._last[1]
+
+    def optimum(self, config: SolveConfig) -> Entry:
+        name = "optimal" if isinstance(config.solver, Certified) else f"{config.solver.name} solver"
+
+        def compute() -> Entry:
+            found = self.solution(config)
+            fair = found.performance.overspend(found.uplink.radio) <= config.solver.tolerance
+            return entry_of(
+                name,
+                found.performance,
+                found.uplink,
+                found.notes,
+                status="not converged" if not found.converged else "ok" if fair else "over budget",
+                lower_bound=found.lower_bound,
+                multipliers=tuple(found.multipliers.tolist()),
+                superposed_share=_superposed_share(found.policy, found.uplink),
+            )
+
+        return self._entry(name, config, compute)
+
+    def fixed_power(self, config: SolveConfig) -> Entry:
+        def compute() -> Entry:
+            policy, performance = best_fixed_power(uplink := config.build())
+            share = float(_interfering(policy.rule, config.scheme).mean())
+            return entry_of("fixed power", performance, uplink, superposed_share=share)
+
+        return self._entry("fixed power", config, compute)
+
+    def threshold(self, config: SolveConfig) -> Entry:
+        def compute() -> Entry:
+            policy, performance, _ = tune_threshold(uplink := config.build())
+            share = _superposed_share(policy, uplink)
+            return entry_of("threshold", performance, uplink, superposed_share=share)
+
+        return self._entry("threshold", config, compute)
+
+    def simulated(self, config: SolveConfig, optimal: bool, slots: int, seed: int) -> Entry:
+        """The optimal or the fixed-power policy, run on drawn gains."""
+        name = f"{'optimal' if optimal else 'fixed power'}, simulated"
+
+        def compute() -> Entry:
+            uplink = self.solution(config).uplink if optimal else config.build()
+            policy = self.solution(config).policy if optimal else best_fixed_power(uplink)[0]
+            env = UplinkEnv(uplink, device := pick_device(config.device))
+            horizon = min(_SIMULATED_HORIZON, slots // 32)
+            return entry_of(
+                name, simulate(policy, env, seeded(seed, device), slots, horizon), uplink
+            )
+
+        return self._entry(name, config, compute, slots, seed)
+
+    def _entry(
+        self, policy: str, config: SolveConfig, compute: Callable[[], Entry], *more: object
+    ) -> Entry:
+        def guarded() -> Entry:
+            try:
+                return compute()
+            except TooLargeError as error:
+                note = str(error) if "too large" in str(error) else f"too large: {error}"
+                name = config.scheme.name
+                return Entry(scheme=name, policy=policy, status="too large", warnings=(note,))
+
+        return self.cache.get(Entry, [policy, identity(config), *more], SOLVER_CODE, guarded)

@@ -1,0 +1,132 @@
+"""Exact evaluation and simulation, against closed forms, brute force and each other."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from brute_force import time_average
+from support import SMALL, keys, run_forked, uplink
+
+from aoitorch.api import open_run, solve
+from aoitorch.envs.batched import UplinkEnv
+from aoitorch.evaluation import chain
+from aoitorch.evaluation.exact import evaluate_exactly, evaluate_table
+from aoitorch.evaluation.simulation import simulate
+from aoitorch.model.action import Transmission
+from aoitorch.model.ages import AgeRule
+from aoitorch.model.tensors import CPU, exact, seeded
+from aoitorch.policies.table import TablePolicy
+from aoitorch.solvers.baselines.fixed_power import best_fixed_power
+from aoitorch.solvers.certified.solver import Certified
+
+
+def random_policy(link, table_cap, seed):
+    radio, generator = link.radio, seeded(seed, CPU)
+    ages, actions = radio.ages.capped(table_cap), radio.transmit(*radio.choices())
+    shape = ages.count(radio.sources), 2
+    choice = torch.randint(len(actions.power), shape, generator=generator)
+    return TablePolicy.joint(ages, actions, choice, torch.rand(shape, generator=generator))
+
+
+@pytest.mark.parametrize("rounds", [1, 2, 4])
+@pytest.mark.parametrize("failure", [0.0, 0.3, 0.9, 0.999])
+def test_constant_failure_probability_has_the_closed_form(rounds, failure):
+    table = AgeRule(rounds, rounds + 1)
+    policy = TablePolicy.joint(table, Transmission.of(exact([[1.0]])), torch.zeros(table.count()))
+    found = evaluate_table(
+        policy, exact([[failure, 1 - failure]]), AgeRule(rounds, 10**6), exact([1])
+    )
+    lost = failure**rounds
+    assert found.aoi == pytest.approx(
+        2 / (1 - failure) - 1 - rounds * lost / (1 - lost) + 0.5, rel=1e-6
+    )
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize(
+    ("case", "table_cap"),
+    [
+        ("system.max_rounds=2 system.max_age=9", 9),
+        ("system.max_rounds=2 system.max_age=12", 3),
+        ("system.max_rounds=3 system.max_age=8 scheme=tdma", 3),
+        ("system.max_rounds=3 system.max_age=3", 3),
+        ("system.max_rounds=2 system.max_age=8 system.overflow=wrap", 4),
+        ("system.max_rounds=1 system.max_age=6 system.sources=3 scheme=hybrid", 3),
+        ("system.max_rounds=4 system.max_age=60 system.sources=1 scheme=oma", 6),
+    ],
+)
+def test_exact_evaluation_matches_brute_force(case, table_cap, dense, monkeypatch):
+    monkeypatch.setattr(chain, "_MOST_DENSE", 10**6 if dense else 0)
+    link = uplink(f"system.levels=4 {case}")
+    policy = random_policy(link, table_cap, seed=0)
+    found = evaluate_exactly(policy, link)
+    figures = found.aoi_per_source, found.power, found.cap_share
+    for ours, theirs in zip(figures, time_average(policy, link), strict=True):
+        assert ours.tolist() == pytest.approx(theirs.tolist(), rel=1e-7, abs=1e-8)
+
+
+def test_a_multichain_policy_is_averaged_from_the_start_state():
+    # Nobody sends at the start. At (2, 2) one try succeeds with probability 0.3: from then on every
+    # second slot decodes for sure, so the ages are 2, 3, 2, 3... Otherwise the source gives up.
+    ages = AgeRule(2, 6)
+    rounds, age = (part[:, 0] for part in ages.states(1, CPU))
+    choice = (rounds == 2) * ((age == 2) + 2 * (age == 3))
+    policy = TablePolicy.joint(ages, Transmission.of(exact([[0.0], [1.0], [2.0]])), choice)
+    found = evaluate_table(policy, exact([[1, 0], [0.7, 0.3], [0, 1]]), ages, exact([1]))
+    assert found.aoi == pytest.approx(0.3 * 3 + 0.7 * 6.5, rel=1e-5)
+    assert found.power.item() == pytest.approx(0.3, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "case", ["scheme=oma", "scheme=noma", "scheme=tdma", "scheme=hybrid system.overflow=wrap"]
+)
+def test_simulation_agrees_with_exact_evaluation(case):
+    """Within twice the 95% half-width, which is about four standard errors."""
+    link = uplink(f"{SMALL} system.weights=[1,2] {case}")
+    solution = Certified().solve(link)
+    for policy, known in [(solution.policy, solution.performance), best_fixed_power(link)]:
+        found = simulate(policy, UplinkEnv(link, CPU), seeded(0, CPU), slots=400_000, horizon=400)
+        assert abs(found.aoi - known.aoi) < 2 * found.aoi_margin < 0.03 * known.aoi
+        assert ((found.power - known.power).abs() <= 2 * found.power_margin + 1e-4).all()
+        assert found.overlap_share == pytest.approx(known.overlap_share, abs=0.005)
+
+
+def test_one_seed_gives_one_simulation():
+    link = uplink(SMALL)
+    policy, env = random_policy(link, 5, seed=0), UplinkEnv(link, CPU)
+    aoi = [simulate(policy, env, seeded(seed, CPU), 4000, 50).aoi for seed in (0, 0, 1)]
+    assert aoi[0] == aoi[1] != aoi[2]
+
+
+def test_sampled_fixed_power_agrees_with_simulation():
+    link = uplink("system.sources=16 system.rate=0.02 system.power_db=10")
+    policy, sampled = best_fixed_power(link)
+    found = simulate(policy, UplinkEnv(link, CPU), seeded(0, CPU), slots=50_000, horizon=800)
+    assert abs(found.aoi - sampled.aoi) < 2 * (found.aoi_margin + sampled.aoi_margin)
+
+
+def test_an_overspend_within_the_noise_is_called_so():
+    link = uplink(SMALL)
+    radio, found = link.radio, best_fixed_power(link)[1]
+
+    def warning(margin):
+        noisy = replace(found, power=1.1 * radio.budgets, power_margin=margin * radio.budgets)
+        return next(one for one in noisy.warnings(radio) if "by 10.0%" in one)
+
+    assert "noise" in warning(0.2) and "no fair rival" in warning(0.05)
+
+
+def test_another_channel_keeps_the_runs_mean_gains_unless_given_its_own(tmp_path):
+    solve(keys(f"{SMALL} scheme=oma channel=rician channel.mean_gain_db=[-10,0]"), tmp_path / "run")
+    for channel, gains in (
+        ("rayleigh", [0.1, 1]),
+        ({"name": "saved", "k_factor_db": 0}, [0.1, 1]),
+        ({"name": "rayleigh", "mean_gain_db": 0}, [1, 1]),
+        (
+            {"name": "mixed", "each": ["rayleigh", {"name": "rayleigh", "mean_gain_db": 10}]},
+            [1, 10],
+        ),
+    ):
+        assert open_run(tmp_path / "run", channel)[1].mean_gains.tolist() == pytest.approx(gains)
+    done = run_forked("evaluate", "run=run", "channel=nakagami", "slots=2000", cwd=tmp_path)
+    assert "Mean gain: -10, 0 dB" in done.stdout
