@@ -4,24 +4,37 @@ from pathlib import Path
 from typing import Any
 
 from aoitorch.cli.command import overridden_keys, run_command
-from aoitorch.runs.config import flattened, plain
 from aoitorch.runs.folder import RunFolder
+from aoitorch.runs.identity import check_unchanged
 from aoitorch.runs.objective import objective
-from aoitorch.runs.train import TrainConfig, Trained, check_unchanged, resume, train
+from aoitorch.runs.train import TrainConfig, Trained, resume, train
 
 
 def _job(keys: dict[str, Any], folder: Path) -> float:
-    earlier, config = keys.pop("resume"), TrainConfig.parse(keys)
-    trained = train(config, folder, True) if earlier is None else _resume(str(earlier), config)
+    if (earlier := keys.pop("resume")) is None:
+        trained = train(keys, folder, verbose=True)
+    else:
+        trained = _resume(RunFolder(str(earlier)), keys)
     return objective(trained.score.replicas, trained.score.references.uplink.radio)
 
 
-def _resume(folder: str, config: TrainConfig) -> Trained:
-    given = overridden_keys()
-    asked = {key: value for key, value in flattened(plain(config)).items() if key in given}
-    check_unchanged(RunFolder(folder), asked)
-    slots, seconds = asked.get("train.slots"), asked.get("train.checkpoint_seconds")
-    return resume(folder, slots, config.device, seconds, verbose=True)
+def _resume(run: RunFolder, keys: dict[str, Any]) -> Trained:
+    asked = run.settings("given") | {"device": keys["device"]}
+    for key in overridden_keys():
+        group, _, field = key.removeprefix("channel@").partition(".")
+        if field:
+            field = field.partition(".")[0]
+            asked[group] = (asked.get(group) or {}) | {field: keys[group][field]}
+        elif isinstance(keys.get(group), dict):
+            if (asked.get(group) or {}).get("name") != keys[group].get("name"):
+                asked[group] = keys[group]
+        elif group in keys:
+            asked[group] = keys[group]
+    config = TrainConfig.parse(asked)
+    if "agent" in run.settings():
+        check_unchanged(run, config)
+    slots, seconds = config.train.slots, config.train.checkpoint_seconds
+    return resume(run.path, slots, config.device, seconds, verbose=True)
 
 
 if __name__ == "__main__":

@@ -95,7 +95,13 @@ class RunFolder:
     def identity(self) -> str:
         """What a checkpoint must have in common with the folder's settings."""
         given = self.settings("given")
-        return json.dumps([given.get(key) for key in ("system", "scheme", "agent", "seed")])
+        return json.dumps({key: given[key] for key in given if key not in ("train", "device")})
+
+    def has_identity(self, identity: object) -> bool:
+        """Whether a checkpoint is this run's. Both are as saved, so new keys do not matter."""
+        given = self.settings("given")
+        first_form = json.dumps([given.get(key) for key in ("system", "scheme", "agent", "seed")])
+        return identity in (self.identity(), first_form)
 
     def load(self, kind: type[S], **changes: object) -> S:
         """Those of the stored settings that `kind` has, reading traces from this folder."""

@@ -21,13 +21,12 @@ from aoitorch.reporting import terminal
 from aoitorch.runs.channel_report import report_channel
 from aoitorch.runs.config import Seed, SolveConfig, flattened, pick_device, plain
 from aoitorch.runs.folder import RunFolder, claim
+from aoitorch.runs.identity import check_same_traces, check_unchanged
 from aoitorch.runs.monitor import Monitor
 from aoitorch.runs.scoring import References, Score
 from aoitorch.runs.store import load_record, save_policy, write_json
 from aoitorch.settings import Keys
 from aoitorch.solvers.certified.solver import Certified
-
-MAY_CHANGE_ON_RESUME = ("train.slots", "train.checkpoint_seconds", "device")
 
 
 class TrainConfig(SolveConfig):
@@ -75,7 +74,8 @@ def train(
     continuing = folder is not None and RunFolder(folder).checkpoint.exists()
     with claim(folder, continuing) as run:
         if run and continuing:
-            check_unchanged(run, flattened(plain(config)))
+            check_unchanged(run, config)
+            check_same_traces(run, uplink)
         return _run(config, uplink, run, verbose, fresh=not continuing)
 
 
@@ -95,17 +95,6 @@ def resume(
     training = config.train.replace(**{key: one for key, one in changes.items() if one is not None})
     with run.claimed(continuing=True):
         return _run(config.replace(train=training), config.build(), run, verbose, fresh=False)
-
-
-def check_unchanged(run: RunFolder, asked: dict[str, Any]) -> None:
-    """Refuse to continue a run under other settings, given by their dotted keys."""
-    before = flattened(run.settings("given"))
-    for key, value in asked.items():
-        if key not in MAY_CHANGE_ON_RESUME and before.get(key) != value:
-            raise InputError(
-                f"{run.path} holds a run with {key}={before.get(key)}, not {value}: resuming may "
-                f"change only {', '.join(MAY_CHANGE_ON_RESUME)}; or start in another folder"
-            )
 
 
 def _run(
@@ -158,7 +147,7 @@ def _trainer(config: TrainConfig, uplink: Uplink, run: RunFolder | None) -> Trai
         return Trainer(*parts)
     saved = load_record(run.checkpoint, "checkpoint")
     foreign = InputError(f"{run.checkpoint} belongs to another run: remove it to start again")
-    if saved.get("identity") != run.identity():
+    if not run.has_identity(saved.get("identity")):
         raise foreign
     try:
         trainer = Trainer(*parts, planned_slots=int(saved["planned_slots"]))

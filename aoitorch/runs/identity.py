@@ -1,0 +1,56 @@
+"""Whether a saved run is the one that is being asked for, by its settings and its data."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from aoitorch.errors import InputError
+from aoitorch.model.channels.trace import TraceFading
+from aoitorch.model.uplink import Scenario, Uplink
+from aoitorch.runs.config import flattened, plain
+from aoitorch.runs.folder import RunFolder
+
+MAY_CHANGE_ON_RESUME = ("train.slots", "train.checkpoint_seconds", "device")
+# Groups whose default option has changed. The command that made such a run still continues it.
+_EARLIER_DEFAULTS = {"solver": "certified"}
+
+
+def check_unchanged(run: RunFolder, config: Scenario) -> None:
+    """Refuse to continue a run under other settings. A key that it lacks had its default."""
+    kind, saved, asked = type(config), run.settings("given"), flattened(plain(config))
+    for group, earlier in _EARLIER_DEFAULTS.items():
+        default = kind.model_fields[group].get_default(call_default_factory=True).name
+        if flattened(saved).get(group) == earlier and asked[group] == default:
+            saved[group] = saved[group] | {"name": default}
+    try:
+        before = flattened(plain(kind.parse(saved | {"device": "auto"})))
+    except InputError as error:
+        raise InputError(f"{run.setup}: {error}") from error
+    for key in asked | before:
+        if key not in MAY_CHANGE_ON_RESUME and _value(before, key) != _value(asked, key):
+            raise InputError(
+                f"{run.path} holds a run with {key}={_value(before, key)}, not "
+                f"{_value(asked, key)}: resuming may change only "
+                f"{', '.join(MAY_CHANGE_ON_RESUME)}; or start in another folder"
+            )
+
+
+def _value(flat: Mapping[str, Any], key: str) -> str:
+    value = flat.get(key)
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def check_same_traces(run: RunFolder, uplink: Uplink) -> None:
+    """Refuse an uplink whose traces differ from the run's own copies."""
+    saved = run.load(Scenario).build()
+    pairs = zip((*uplink.fadings, *uplink.assumed), (*saved.fadings, *saved.assumed), strict=True)
+    for new, old in set(pairs):
+        if isinstance(new, TraceFading) and isinstance(old, TraceFading):
+            now, then = new.trace.by_row(), old.trace.by_row()
+            if now.shape != then.shape or not np.allclose(now, then, 1e-9, 0, equal_nan=True):
+                raise InputError(
+                    f"{new.trace.file} has changed since the run in {run.path} read it: choose "
+                    "another hydra.run.dir, or remove that folder"
+                )
