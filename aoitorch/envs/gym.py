@@ -77,8 +77,16 @@ class _Copies:
     """What both adapters do, on a batch."""
 
     def __init__(
-        self, scenario: ScenarioLike, multipliers: float | Sequence[float], copies: int
+        self,
+        scenario: ScenarioLike,
+        multipliers: float | Sequence[float],
+        copies: int,
+        render_mode: str | None,
     ) -> None:
+        if render_mode is not None:
+            raise InputError(
+                f"render_mode={render_mode} is not allowed: nothing is drawn; use None"
+            )
         uplink = Scenario.parse({} if scenario is None else scenario).build()
         scheme = uplink.radio.scheme
         if isinstance(scheme, SeparableScheme) and scheme.shares_are_free:
@@ -93,26 +101,43 @@ class _Copies:
         self.observation_space = spaces.Box(0, highest.astype(np.float32), dtype=np.float32)
         self.action_space = spaces.MultiDiscrete(action_sizes(radio))
 
-    def reset(self, random: np.random.Generator) -> Array:
+    def reset(self, random: np.random.Generator, which: Array) -> None:
+        """Return the copies marked in `which` [copies] to the start state."""
         self.generator = seeded(int(random.integers(2**63)), CPU)
-        self.state = self.env.reset(self.copies)
-        return observe(self.state)
+        start = self.env.reset(self.copies)
+        if which.all():
+            self.state = start
+        else:
+            chosen = torch.from_numpy(which)[:, None]
+            pairs = zip(start, self.state, strict=True)
+            self.state = type(start)(*(new.where(chosen, old) for new, old in pairs))
 
-    def step(self, actions: ArrayLike) -> tuple[Array, Array, dict[str, Array]]:
-        action = transmission(self.radio, actions, self.copies)
-        aoi = (self.state.age.numpy() + SLOT_AGE_OFFSET) @ self.radio.weights.numpy()
+    def _aoi(self) -> Array:
+        aoi: Array = (self.state.age.numpy() + SLOT_AGE_OFFSET) @ self.radio.weights.numpy()
+        return aoi
+
+    def silent_info(self) -> dict[str, Array]:
+        """The keys of a step's `info`, for a reset: nothing was sent."""
+        power = np.zeros((self.copies, self.radio.sources), dtype=np.float32)
+        return {"aoi": self._aoi(), "power": power, "decoded": power > 0}
+
+    def step(self, actions: ArrayLike) -> tuple[Array, dict[str, Array]]:
+        action, aoi = transmission(self.radio, actions, self.copies), self._aoi()
         self.state, decoded = self.env.step(self.state, action, self.generator)
         info = {"aoi": aoi, "power": action.power.numpy(), "decoded": decoded.numpy()}
-        return observe(self.state), -aoi - info["power"] @ self.prices, info
+        return -aoi - info["power"] @ self.prices, info
 
 
 class UplinkGymEnv(gymnasium.Env[Array, Array]):
     """One uplink. It never terminates; `gymnasium.make` truncates it after 1000 slots."""
 
     def __init__(
-        self, scenario: ScenarioLike = None, multipliers: float | Sequence[float] = 0.0
+        self,
+        scenario: ScenarioLike = None,
+        multipliers: float | Sequence[float] = 0.0,
+        render_mode: str | None = None,
     ) -> None:
-        self._copies = _Copies(scenario, multipliers, 1)
+        self._copies = _Copies(scenario, multipliers, 1, render_mode)
         self.radio = self._copies.radio
         self.observation_space = self._copies.observation_space
         self.action_space = self._copies.action_space
@@ -121,15 +146,18 @@ class UplinkGymEnv(gymnasium.Env[Array, Array]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
-        return self._copies.reset(self.np_random)[0], {}
+        self._copies.reset(self.np_random, np.ones(1, dtype=bool))
+        info = self._copies.silent_info()
+        return observe(self._copies.state)[0], {key: one[0] for key, one in info.items()}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        observation, reward, info = self._copies.step(np.asarray(action)[None])
-        return observation[0], float(reward[0]), False, False, {k: v[0] for k, v in info.items()}
+        reward, info = self._copies.step(np.asarray(action)[None])
+        own = {key: one[0] for key, one in info.items()}
+        return observe(self._copies.state)[0], float(reward[0]), False, False, own
 
 
 class UplinkVectorEnv(VectorEnv[Array, Array, Array]):
-    """Many uplinks in one batched step. All are truncated together, and reset on the next step."""
+    """Many uplinks in one batched step. A truncated copy is reset by its next step."""
 
     metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
 
@@ -139,29 +167,49 @@ class UplinkVectorEnv(VectorEnv[Array, Array, Array]):
         scenario: ScenarioLike = None,
         multipliers: float | Sequence[float] = 0.0,
         max_episode_steps: int | None = None,
+        render_mode: str | None = None,
     ) -> None:
-        self._copies = _Copies(scenario, multipliers, num_envs)
+        self._copies = _Copies(scenario, multipliers, num_envs, render_mode)
         self.num_envs, self.radio, self._limit = num_envs, self._copies.radio, max_episode_steps
         self.single_observation_space = self._copies.observation_space
         self.single_action_space = self._copies.action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
+        self._steps = np.zeros(num_envs, dtype=np.int64)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """`options={"reset_mask": [num_envs] bools}` resets only the marked copies."""
+        which = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if which.dtype != bool or which.shape != (self.num_envs,):
+            raise InputError(f"reset_mask must be {self.num_envs} booleans, one for each copy")
+        if not (which.all() or hasattr(self._copies, "state")):
+            raise InputError("reset_mask needs an earlier reset of all copies: call reset() first")
         super().reset(seed=seed)
-        self._steps = 0
-        return self._copies.reset(self.np_random), {}
+        self._copies.reset(self.np_random, which)
+        self._steps[which] = 0
+        return observe(self._copies.state), _with_masks(self._copies.silent_info(), which)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        never = np.zeros(self.num_envs, dtype=bool)
-        if self._steps == self._limit:
-            return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
-        observation, reward, info = self._copies.step(actions)
+        ended, every = self._steps == self._limit, np.ones(self.num_envs, dtype=bool)
+        if ended.all():
+            observation, info = self.reset()
+            return observation, np.zeros(self.num_envs), ~every, ~every, info
+        reward, info = self._copies.step(actions)
         self._steps += 1
-        present = {f"_{key}": ~never for key in info}
-        return observation, reward, never, never | (self._steps == self._limit), info | present
+        if ended.any():
+            self._copies.reset(self.np_random, ended)
+            self._steps[ended], reward[ended] = 0, 0
+            for key, silent in self._copies.silent_info().items():
+                info[key][ended] = silent[ended]
+        truncated = self._steps == self._limit
+        return observe(self._copies.state), reward, ~every, truncated, _with_masks(info, every)
+
+
+def _with_masks(info: dict[str, Array], present: Array) -> dict[str, Array]:
+    """Gymnasium pairs each key of a vector `info` with the copies for which it holds."""
+    return info | {f"_{key}": present.copy() for key in info}
 
 
 gymnasium.register(

@@ -45,6 +45,33 @@ def test_vector_environment_truncates_resets_and_repeats():
     assert (first[2][0] == again[2][0]).all()
 
 
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_a_masked_reset_and_the_info_match_those_of_separate_environments(mode):
+    envs = gymnasium.make_vec(
+        ENV_ID, 3, mode, scenario=keys(SMALL), max_episode_steps=3, render_mode=None
+    )
+    start, idle = envs.reset(seed=0)[0], np.tile([7, 7, 0, 0], (3, 1))
+    before = envs.step(idle)[0]
+    after, _ = envs.reset(options={"reset_mask": np.array([False, True, False])})
+    assert (after == [before[0], start[1], before[2]]).all()
+    assert (before != start).any()
+    steps = [envs.step(np.zeros_like(idle)) for _ in range(4)]
+    assert [step[3].tolist() for step in steps] == [[0, 0, 0], [1, 0, 1], [0, 1, 0], [0, 0, 0]]
+    sent = [step[4]["power"].all(1).tolist() for step in steps]
+    assert sent == [[1, 1, 1], [1, 1, 1], [0, 1, 0], [1, 0, 1]]
+    assert (steps[2][1] == 0).tolist() == [True, False, True]
+
+
+def test_info_keeps_its_keys_when_all_copies_reset():
+    envs = gymnasium.make_vec(ENV_ID, 2, scenario=keys(SMALL), max_episode_steps=1)
+    envs.reset(seed=0)
+    played, reset = (envs.step(envs.action_space.sample())[4] for _ in range(2))
+    assert played.keys() == reset.keys()
+    assert not reset["power"].any()
+    with pytest.raises(InputError, match="reset_mask must be 2 booleans"):
+        envs.reset(options={"reset_mask": [0]})
+
+
 @pytest.mark.parametrize("action", [[8, 0, 0, 0], [-1, 0, 0, 0], [0, 0, 0], [0.5, 0, 0, 0]])
 def test_impossible_actions_are_refused(action):
     env = gymnasium.make(ENV_ID, scenario=keys(SMALL)).unwrapped
