@@ -1,44 +1,86 @@
-"""With `meta` as the default device, any tensor made without naming its device breaks the run."""
+"""What a machine without a GPU can check about one.
+
+With `meta` as the default device, a tensor made without naming its device breaks the run. On an
+imitated device, so do mixed operands and operators that the device has no kernel for.
+"""
 
 import pytest
 import torch
+from second_device import CPU, DeviceError, imitated
 from support import ROOT, SMALL, keys
 
-from aoitorch.api import EvaluateConfig, SolveConfig, TrainConfig, evaluate, solve, train
+from aoitorch.api import evaluate, resume, solve, train
 
 AGENTS = sorted(path.stem for path in (ROOT / "conf/agent").glob("*.yaml"))
+SOLVES = [
+    "scheme=oma scheme.shares=optimal channel=rician",
+    "scheme=hybrid channel=nakagami",
+    "scheme=noma scheme.order=adaptive system.rate=0.5",
+    "scheme=tdma solver=paper",
+    "scheme=noma solver=threshold system.power_levels_db={start:0,stop:9,step:3}",
+]
+FAULTS = {
+    "two devices": lambda there: there + torch.ones(3),
+    "got tensors": lambda there: torch.ones(3)[there.long()],
+    "add_ got": lambda there: torch.tensor(1.0).add_(there.sum()),
+    "numpy": lambda there: there[1:].numpy(),
+    "rand got a generator": lambda there: torch.rand(
+        1, generator=torch.Generator(), device=there.device
+    ),
+    "randperm got a generator": lambda there: torch.randperm(
+        2, generator=torch.Generator(there.device)
+    ),
+    "has no MPS kernel": lambda there: torch.geqrf(there[None]),
+}
 
 
-def with_and_without_meta(work):
-    with torch.device("meta"):
-        found = work()
-    return found, work()
+@pytest.mark.parametrize("message", FAULTS)
+def test_the_imitation_catches_a_planted_fault(message):
+    with imitated("mps"):
+        there = torch.ones(3).to("mps")
+        assert (there * torch.tensor(2.0))[torch.tensor([0])].cpu().numpy() == 2
+        assert (there.device.type, there.cpu().device) == ("mps", CPU)
+        with pytest.raises(TypeError, match="float64"):
+            there.double()
+        with pytest.raises(DeviceError, match=message):
+            FAULTS[message](there)
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        "scheme=oma scheme.shares=optimal channel=rician",
-        "scheme=hybrid channel=nakagami",
-        "scheme=noma scheme.order=adaptive system.rate=0.5",
-        "scheme=tdma solver=paper",
-        "scheme=noma solver=threshold system.power_levels_db={start:0,stop:9,step:3}",
-    ],
-)
+@pytest.mark.parametrize("case", SOLVES)
 def test_solvers_name_their_devices(case):
-    first, second = with_and_without_meta(
-        lambda: solve(SolveConfig.parse(keys(f"{SMALL} {case}"))).aoi
-    )
-    assert first == second
+    config = keys(f"{SMALL} {case}")
+    with torch.device("meta"):
+        found = solve(config).aoi
+    assert found == solve(config).aoi
+
+
+@pytest.mark.parametrize("case", SOLVES)
+def test_solving_and_evaluating_work_on_a_second_device(case, tmp_path):
+    with imitated("cuda"):  # a device without float64 leaves the solving to the CPU
+        solution = solve(keys(f"{SMALL} {case} device=cuda"), tmp_path)
+    with imitated("mps") as device:
+        again = evaluate({"run": tmp_path, "slots": 1000, "device": "mps"})
+    assert device.calls
+    assert again.exact.aoi == pytest.approx(solution.aoi)
 
 
 @pytest.mark.action_maps
 @pytest.mark.parametrize("agent", AGENTS)
 def test_training_and_evaluation_name_their_devices(agent, tmp_path):
-    config = TrainConfig.parse(
-        keys(f"{SMALL} scheme=tdma agent={agent} train.slots=300 device=cpu")
-    )
+    config = keys(f"{SMALL} scheme=tdma agent={agent} train.slots=300 device=cpu")
     with torch.device("meta"):
         trained = train(config, tmp_path)
-        again = evaluate(EvaluateConfig(run=tmp_path, slots=1000, device="cpu"))
+        again = evaluate({"run": tmp_path, "slots": 1000, "device": "cpu"})
+    assert again.exact.aoi == pytest.approx(trained.score.performance.aoi)
+
+
+@pytest.mark.parametrize("scheme", ["oma", "noma"])
+@pytest.mark.parametrize("agent", AGENTS)
+def test_agents_learn_resume_and_act_on_a_second_device(agent, scheme, tmp_path):
+    config = keys(f"{SMALL} scheme={scheme} agent={agent} train.slots=100 device=mps")
+    with imitated("mps") as device:
+        train(config, tmp_path)
+        trained = resume(tmp_path, 130, "mps")
+        again = evaluate({"run": tmp_path, "slots": 1000, "device": "mps"})
+    assert device.calls > 100
     assert again.exact.aoi == pytest.approx(trained.score.performance.aoi)

@@ -9,7 +9,7 @@ from torch import Tensor
 from aoitorch.model.action import Choice, Transmission
 from aoitorch.model.ages import AgeRule
 from aoitorch.model.schemes import Scheme, SeparableScheme
-from aoitorch.model.tensors import CPU
+from aoitorch.model.tensors import CPU, lookup
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Radio:
         split = split if split is not None and self.scheme.may_split else plain.split
         asked = Choice(level, plain.order if order is None else order, split)
         active, choice = self.scheme.admit(level < self.idle, asked)
-        entries = self.level_table.take(level + plain.order * self.levels) * active
+        entries = lookup(self.level_table, level + plain.order * self.levels) * active
         action = Transmission(entries, choice.order, choice.split)
         if self.absolute_levels:
             return action

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from aoitorch.model.channels.base import TIE_MARGIN
 from aoitorch.model.orthogonal import MOST_BITS
+from aoitorch.model.tensors import lookup
 
 _MOST_UNROLLED = 8  # torch's scans are slow along so short an axis
 
@@ -65,7 +66,7 @@ def _ladder(rate: float, sources: int, device: torch.device, dtype: torch.dtype)
 
 
 def _rungs(rate: float, sending: Tensor, dtype: torch.dtype) -> Tensor:
-    return _ladder(rate, len(sending), sending.device, dtype).take(_sum_of_later(sending.long()))
+    return lookup(_ladder(rate, len(sending), sending.device, dtype), _sum_of_later(sending.long()))
 
 
 def required_snr(rate: float, active: Tensor, order: Tensor, dtype: torch.dtype) -> Tensor:

@@ -20,3 +20,8 @@ def seeded(seed: int, device: torch.device) -> torch.Generator:
 def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """float32 draws from [0, 1), on the generator's device."""
     return torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
+
+
+def lookup(table: Tensor, index: Tensor) -> Tensor:
+    """The flattened table at `index`. `take` is the quickest on the CPU, but MPS lacks it."""
+    return table.take(index) if table.device == CPU else table.reshape(-1)[index]

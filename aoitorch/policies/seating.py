@@ -12,7 +12,7 @@ from torch import Tensor
 
 from aoitorch.model.action import Choice, Transmission
 from aoitorch.model.radio import Radio
-from aoitorch.model.tensors import CPU
+from aoitorch.model.tensors import CPU, lookup
 
 _MOST_CHARGE = 1e9  # keeps sums over unaffordable seats finite
 _MOST_BUDGETS_PER_TRY = 30  # times N: a mode whose weakest level costs more is left out
@@ -142,7 +142,7 @@ class Seating(NamedTuple):
         groups, size, seats, levels = self.power.shape
         entry = decision.entry.view(-1, groups * size)
         first = torch.arange(groups * size, device=entry.device) * (seats * levels)
-        power = self.power.take(first + (entry - 1).clamp_(min=0)) * (entry > 0)
+        power = lookup(self.power, first + (entry - 1).clamp_(min=0)) * (entry > 0)
         if size == 1:
             return Transmission.of(power)
         order = self.precedence.argsort() if len(self.precedence) else decision.ranking

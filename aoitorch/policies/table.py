@@ -9,7 +9,7 @@ from torch import Tensor
 
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeRule, AgeState
-from aoitorch.model.tensors import CPU, uniform
+from aoitorch.model.tensors import CPU, lookup, uniform
 from aoitorch.policies.base import Policy
 
 
@@ -98,7 +98,7 @@ class TablePolicy(Policy):
             limits = self.probability.view(-1, width)[row].cumsum(-1)
             draw = uniform((copies, groups, 1), generator) * limits[..., -1:]
             entry += (draw >= limits[..., :-1]).sum(-1)
-        picked = self.choice.take(entry)
+        picked = lookup(self.choice, entry)
         if groups == 1:
             return Transmission(*(part[0].index_select(0, picked[:, 0]) for part in self.actions))
         return Transmission.of(self.actions.power[group, picked, 0])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeRule, AgeState
+from aoitorch.model.tensors import lookup
 from aoitorch.policies.base import Policy
 
 
@@ -32,7 +33,7 @@ class TurnsPolicy(Policy):
         table = torch.randint(width, (len(state.age), 1), generator=generator, device=device)
         entry = (table * sources + torch.arange(sources, device=device)) * states
         entry += self.ages.index(state)
-        return Transmission.of(self.power.take(entry) * highest_bidder(self.bid.take(entry)))
+        return Transmission.of(lookup(self.power, entry) * highest_bidder(lookup(self.bid, entry)))
 
     def suits(self, sources: int, max_rounds: int) -> bool:
         return (self.bid.shape[1], self.ages.max_rounds) == (sources, max_rounds)

@@ -22,7 +22,7 @@ from aoitorch.evaluation.performance import BUDGET_MARGIN
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeRule, AgeState, bit_values
 from aoitorch.model.radio import Radio
-from aoitorch.model.tensors import CPU, exact
+from aoitorch.model.tensors import CPU, exact, lookup
 from aoitorch.policies.base import Policy
 from aoitorch.policies.table import TablePolicy
 from aoitorch.settings import Real, Whole
@@ -169,7 +169,7 @@ class ModelAgent(Agent):
         self._taken = self.behaviour.choose(state, generator) + self._first_action
         if self.groups == 1:
             return Transmission(*(part.index_select(0, self._taken) for part in self._actions))
-        return Transmission.of(self._actions.power.take(self._taken).view(self.replicas, -1))
+        return Transmission.of(lookup(self._actions.power, self._taken).view(self.replicas, -1))
 
     def learn(
         self,
@@ -181,7 +181,8 @@ class ModelAgent(Agent):
         generator: torch.Generator,
     ) -> None:
         outcome = (decoded.reshape(-1, self.size) * self._bits).sum(1)
-        self.counts.put_(outcome.add_(self._taken, alpha=2**self.size), self._ones, accumulate=True)
+        cell = outcome.add_(self._taken, alpha=2**self.size)
+        self.counts.view(-1).index_add_(0, cell.view(-1), self._ones.view(-1))
         self.slots += 1
         if self.slots % _BLOCK == 0:
             self._review(self._heard())

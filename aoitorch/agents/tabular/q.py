@@ -18,7 +18,7 @@ from aoitorch.errors import TooLargeError
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState, bit_values
 from aoitorch.model.radio import Radio
-from aoitorch.model.tensors import CPU, uniform
+from aoitorch.model.tensors import CPU, lookup, uniform
 from aoitorch.policies.base import Policy
 from aoitorch.policies.table import TablePolicy
 from aoitorch.policies.turns import TurnsPolicy, highest_bidder
@@ -133,7 +133,7 @@ class QAgent(Agent):
         _, states, actions = self.table.shape
         own = self.ages.joint_index(AgeState(*(part.view(shape) for part in state)))
         self._row = own + self.table_number * states  # [replicas, copies, G]
-        self._choice = choice = self.greedy.take(self._row)
+        self._choice = choice = lookup(self.greedy, self._row)
         explorers = choice[:, : self.explorers]
         # One draw decides whether to explore and, rescaled, which action.
         draw = uniform(explorers.shape, generator) / max(self._epsilon(progress), 1e-9)
@@ -141,7 +141,7 @@ class QAgent(Agent):
             torch.where(draw < 1, (draw * actions).long().clamp(max=actions - 1), explorers)
         )
         if self.layout.take_turns:
-            bids = self.bid.take(self._row)
+            bids = lookup(self.bid, self._row)
             bids[:, : self.explorers].masked_scatter_(
                 draw < 1, uniform(draw.shape, generator) * 1e9
             )
@@ -151,7 +151,7 @@ class QAgent(Agent):
                 *(part[0].index_select(0, choice.flatten()) for part in self.actions)
             )
         entry = choice + self.table_number[:1] * actions
-        return Transmission.of(self.actions.power.take(entry).view(-1, self.groups))
+        return Transmission.of(lookup(self.actions.power, entry).view(-1, self.groups))
 
     def learn(
         self,

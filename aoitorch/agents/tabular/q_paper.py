@@ -17,7 +17,7 @@ from aoitorch.errors import TooLargeError
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeRule, AgeState
 from aoitorch.model.radio import Radio
-from aoitorch.model.tensors import CPU, uniform
+from aoitorch.model.tensors import CPU, lookup, uniform
 from aoitorch.policies.base import Policy
 from aoitorch.policies.table import TablePolicy
 from aoitorch.settings import Real, Whole
@@ -187,8 +187,10 @@ class QPaperAgent(Agent):
         value = self.arrangements.own(value, self.arrangements.best(value))
         age_cost = (state.age + SLOT_AGE_OFFSET) * self.radio.weights
         cost, step = age_cost.addcmul(self.price, action.power), self.learning * self.slot**-0.5
-        updated = q_update(self.table.take(self._entry), cost, value, step, self.settings.discount)
-        self.table.put_(self._entry, updated)
+        updated = q_update(
+            lookup(self.table, self._entry), cost, value, step, self.settings.discount
+        )
+        self.table.view(-1)[self._entry] = updated
         self.sums += torch.stack([age_cost, action.power])
         self.slot += 1
         if self.slot > self.settings.episode_slots:
