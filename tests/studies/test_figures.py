@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import pytest
 import yaml
-from aoitorch.experiments.paper import known
 from matplotlib.text import Text
 from support import ROOT, keys, result_of, run, uplink
 
@@ -18,6 +17,7 @@ from aoitorch.runs.train import TrainConfig, train
 from aoitorch.solvers.certified.solver import Certified
 from aoitorch.studies.cache import Cache
 from aoitorch.studies.evaluator import Evaluator
+from aoitorch.studies.paper import solver_figures
 from aoitorch.studies.paper.reproduce import FIGURES, FiguresConfig, reproduce
 from aoitorch.studies.paper.study import PRESETS, Study
 from aoitorch.studies.paper.training_runs import watched_run
@@ -102,7 +102,7 @@ def test_equal_sources_give_a_symmetric_share_curve(made):
 
 def test_the_policy_map_accounts_for_the_slots_and_the_power():
     study = Study(replace(PRESETS["smoke"], levels=16, max_age=30), Evaluator(), ("threshold",))
-    decisions = known.policy_maps(study).maps["R = 1, link=threshold"].decisions
+    decisions = solver_figures.policy_maps(study).maps["R = 1, link=threshold"].decisions
     assert sum(one.slot_share for one in decisions) == pytest.approx(1, abs=0.01)
     for source in (0, 1):
         spent = sum(one.slot_share * one.power[source] for one in decisions)
