@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from aoitorch.envs.stock import AckStock
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState
 from aoitorch.model.radio import Radio
@@ -19,6 +20,14 @@ class RunPlan(NamedTuple):
     slots: int  # for each replica, summed over its copies of the environment
     replicas: int  # independent learners, trained side by side
     device: torch.device
+
+
+class Block(NamedTuple):
+    """T consecutive steps."""
+
+    states: AgeState  # [T, replicas × copies, N], at the start of each step
+    actions: Transmission  # [T, replicas × copies, N]
+    following: AgeState  # [replicas × copies, N], after the last step
 
 
 class Agent(ABC):
@@ -37,6 +46,8 @@ class Agent(ABC):
     copies: int  # parallel environments of each replica
     charted: slice = slice(None)  # the copies of each replica that the learning curves describe
     finished: bool = False  # set it to end the run early
+    # An agent that lists its actions [A, N] is stepped by `run_block`, many slots at a time.
+    listed_actions: Transmission | None = None
 
     @abstractmethod
     def act(self, state: AgeState, progress: float, generator: torch.Generator) -> Transmission:
@@ -54,6 +65,12 @@ class Agent(ABC):
     ) -> None:
         """Take in the outcome of the last `act`."""
 
+    def run_block(
+        self, state: AgeState, steps: int, stock: AckStock, generator: torch.Generator
+    ) -> Block:
+        """Do what 1 to `steps` turns of `act` and `learn` would, with ACKs from `stock`."""
+        raise NotImplementedError
+
     @abstractmethod
     def freeze(self) -> list[Policy]:
         """Each replica's policy, on the CPU. It may be called at any step, and changes nothing."""
@@ -66,6 +83,10 @@ class Agent(ABC):
     def scalars(self, progress: float) -> dict[str, float]:
         """The agent's own curves, by TensorBoard tag."""
         return {}
+
+    def warnings(self) -> list[str]:
+        """What a reader of the result must know about how the agent learned."""
+        return []
 
     def state_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self, name) for name in self.learned}

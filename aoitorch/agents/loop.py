@@ -1,6 +1,8 @@
 """The training loop, which can stop and resume between any two steps."""
 
+import bisect
 import hashlib
+import math
 import time
 from typing import Any, ClassVar, Self
 
@@ -10,7 +12,9 @@ from torch import Tensor
 
 from aoitorch.agents.base import Learner, RunPlan
 from aoitorch.envs.batched import UplinkEnv
+from aoitorch.envs.stock import AckStock
 from aoitorch.errors import InputError
+from aoitorch.model.action import Transmission
 from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeState
 from aoitorch.model.system import PER_SOURCE_DB, Decibels, from_db
 from aoitorch.model.tensors import exact, seeded
@@ -19,6 +23,7 @@ from aoitorch.settings import Real, Settings, Whole, per_source
 
 CURVE_POINTS = 200
 MOST_SOURCES_CHARTED = 8
+_BLOCK_STEPS = (4, 2**14)  # fewer go faster one by one; more would keep Ctrl-C waiting
 
 
 class Training(Settings):
@@ -84,6 +89,8 @@ class Trainer:
         self._agent_generator = seeded(derived_seed(seed, "start"), device)
         self._env_generator = seeded(0, device)
         self.agent = learner.build(uplink.radio, budget, self._agent_generator)
+        listed = self.agent.listed_actions
+        self._stock = listed and AckStock(self.env, listed, self.planned_slots, self._env_generator)
         self.steps, self.step_count = max(1, slots // self.agent.copies), 0
         self.state = self.env.reset(training.replicas * self.agent.copies)
         self.curve: list[dict[str, float]] = []
@@ -103,22 +110,44 @@ class Trainer:
     def done(self) -> bool:
         return self.step_count >= self.steps or self.agent.finished
 
-    def step(self) -> None:
+    def step(self) -> tuple[AgeState, Transmission]:
+        """Take one step, or a block of T. Returns the states and actions, [B, N] or [T, B, N]."""
         progress, state = self.progress, self.state
-        if (done := self.training.change_done(progress)) != self._change_done:
-            self._change_done, factor = done, from_db(done * self._change_db)
-            self.env.mean_gains = self._first_gains * factor.float().to(self.env.device)
+        self._move_gains(self.training.change_done(progress))
         own = self._agent_generator.manual_seed(derived_seed(self.seed, "agent", self.step_count))
         fading = self._env_generator.manual_seed(derived_seed(self.seed, "env", self.step_count))
-        action = self.agent.act(state, progress, own)
-        self.state, decoded = self.env.step(state, action, fading)
-        self.agent.learn(state, action, decoded, self.state, progress, own)
-        self._sums[0] += state.age
-        self._sums[1] += action.power
-        self.step_count += 1
-        self._summed_steps += 1
+        if self._stock and (room := self._block_room()) >= _BLOCK_STEPS[0]:
+            state, action, self.state = self.agent.run_block(state, room, self._stock, own)
+            taken, age, power = len(state.age), state.age.sum(0), action.power.sum(0)
+        else:
+            action = self.agent.act(state, progress, own)
+            self.state, decoded = self.env.step(state, action, fading)
+            self.agent.learn(state, action, decoded, self.state, progress, own)
+            taken, age, power = 1, state.age, action.power
+        self._sums[0] += age
+        self._sums[1] += power
+        self.step_count += taken
+        self._summed_steps += taken
         if self._summed_steps * CURVE_POINTS >= self.steps or self.done:
             self.curve.append(self._curve_point())
+        return state, action
+
+    def _move_gains(self, done: float) -> None:
+        if done != self._change_done:
+            self._change_done, factor = done, from_db(done * self._change_db)
+            self.env.mean_gains = self._first_gains * factor.float().to(self.env.device)
+            if self._stock and self._change_db.any():
+                self._stock.discard()
+
+    def _block_room(self) -> int:
+        """The steps until the next curve point, the next move of the gains, or the end."""
+        to_point = math.ceil(self.steps / CURVE_POINTS) - self._summed_steps
+        ahead = range(self.step_count, self.steps)[: max(1, min(to_point, _BLOCK_STEPS[1]))]
+        if not self._change_db.any():
+            return len(ahead)
+        return bisect.bisect_right(
+            ahead, self._change_done, key=lambda step: self.training.change_done(step / self.steps)
+        )
 
     def _curve_point(self) -> dict[str, float]:
         """Means since the last point, over the agent's charted copies and all replicas."""
@@ -150,6 +179,7 @@ class Trainer:
             "curve": self.curve,
             "finished": self.agent.finished,
             "agent": self.agent.state_dict(),
+            "stock": self._stock and self._stock.state_dict() | {"change": self._change_done},
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -160,6 +190,9 @@ class Trainer:
         self.state = AgeState(*(part.to(device).view_as(self.state.age) for part in saved["state"]))
         self._sums, self._summed_steps = saved["sums"].to(device), saved["summed_steps"]
         self._clock = time.perf_counter(), self.slots
+        if self._stock and saved.get("stock"):
+            self._move_gains(saved["stock"]["change"])
+            self._stock.load_state_dict(saved["stock"])
 
 
 def source_scalars(

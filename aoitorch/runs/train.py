@@ -126,6 +126,7 @@ def _run(
         monitor.train()
         policies = trainer.agent.freeze()
         score = Score.of(policies, references, device, derived_seed(config.seed, "score"))
+        notes = [*notes, *trainer.agent.warnings()]
         prices = trainer.agent.multipliers[0].cpu().double()
         trained = Trained(
             policies[0], score, prices, trainer.slots, trainer.curve, stale, tuple(notes)

@@ -14,7 +14,8 @@ from aoitorch.agents.model_based.estimation import Estimator, blend, fitting_tru
 from aoitorch.agents.model_based.gain_curve import GainCurve
 from aoitorch.agents.model_based.history import History, surprise
 from aoitorch.agents.model_based.model import allowance, cautious_budgets, power_gradient
-from aoitorch.agents.tabular.q_paper import Arrangements, least_tried, multiplier_update, q_update
+from aoitorch.agents.tabular.arrangements import Arrangements
+from aoitorch.agents.tabular.q_paper import least_tried, multiplier_update, q_update
 from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.exact import evaluate_table
 from aoitorch.evaluation.simulation import assess
@@ -80,7 +81,7 @@ def test_every_scheme_gives_policies_made_of_allowed_actions(agent, scheme, slot
 def test_a_checkpoint_resumes_to_the_same_result(agent, scheme):
     case = f"{agent} scheme={scheme} train.slots=850 train.replicas=2 train.gain_change_db=-9"
     broken, file = start(case), io.BytesIO()
-    for _ in range(437):
+    while broken.step_count < 437:
         broken.step()
     broken.agent.freeze()
     torch.save(broken.state_dict(), file)

@@ -3,16 +3,24 @@
 Each source has a table over its own state, its role and its K levels. A role is a place in the
 decoding order (or a part of a split slot), and an arrangement gives every source one. Separable
 schemes have a single arrangement, which makes this Algorithm 3.
+
+`act` and `learn` take one slot of all replicas in torch. `run_block` does the same for thousands of
+slots in `slot_loop`, wherever the actions are few enough to list.
 """
 
 import itertools
-from typing import ClassVar, NamedTuple
+from functools import lru_cache
+from typing import ClassVar, Literal
 
 import torch
 from pydantic import Field
 from torch import Tensor
 
-from aoitorch.agents.base import Agent, Learner, RunPlan
+from aoitorch.agents.base import Agent, Block, Learner, RunPlan
+from aoitorch.agents.tabular import slot_loop
+from aoitorch.agents.tabular.arrangements import Arrangements
+from aoitorch.agents.tabular.slot_loop import memory
+from aoitorch.envs.stock import AckStock
 from aoitorch.errors import TooLargeError
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeRule, AgeState
@@ -28,13 +36,17 @@ _FEWEST_AGES = 12
 _MOST_COUPLED_SOURCES = 6
 _MOST_ENTRIES = 2 * 10**8
 _DEFAULT_EPISODES = 10
+_LEAST_EPSILON = 1e-30  # keeps a division by it finite in float32
+_MOST_TABLES_LOOPED = 128  # beyond this, one torch call for all of them is the quicker
 
 
 class QPaper(Learner):
     name: str = "q_paper"
     trains_replicas: ClassVar[bool] = True
 
-    normalised_powers: bool = Field(default=True, description="true or false")
+    normalised_powers: bool | Literal["charged"] = Field(
+        default=True, description="true, false or charged"
+    )
     episode_slots: Whole = Field(
         default=10_000, ge=1, le=10**7, description="a whole number, 1 to 1e7"
     )
@@ -42,13 +54,14 @@ class QPaper(Learner):
     epsilon_decay: Real = Field(default=0.5, ge=0, le=10, description="an exponent, 0 to 10")
     multiplier_start: Real = Field(default=1.0, ge=0, le=1e6, description="a number, 0 to 1e6")
     multiplier_step: Real = Field(default=1.0, ge=0, le=1e6, description="a number, 0 to 1e6")
+    q_start: Real = Field(default=0.0, ge=0, le=1e6, description="an AoI, 0 to 1e6")
     stop_change: Real = Field(default=0.01, ge=0, description="an AoI, 0 (never stop) or more")
 
     def default_slots(self, radio: Radio) -> int:
         return _DEFAULT_EPISODES * self.episode_slots
 
     def build(self, radio: Radio, budget: RunPlan, generator: torch.Generator) -> Agent:
-        return QPaperAgent(self, radio.normalised() if self.normalised_powers else radio, budget)
+        return QPaperAgent(self, radio, budget)
 
 
 def q_update(q: Tensor, cost: Tensor, following: Tensor, step: Tensor, discount: float) -> Tensor:
@@ -61,46 +74,17 @@ def multiplier_update(price: Tensor, power: Tensor, budget: Tensor, step: Tensor
     return (price + step * (power - budget)).clamp(min=0)
 
 
-def least_tried(table: Tensor) -> tuple[Tensor, Tensor]:
-    """The least non-zero value of Q [..., S, K] and its level, both [..., S].
+def least_tried(table: Tensor, start: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+    """The least value of Q [..., S, K] that has moved from `start`, and its level, both [..., S].
 
     A state in which nothing was tried follows the last one before it in which something was. If
     there is none, it idles at a value of 0.
     """
-    value, level = table.masked_fill(table == 0, torch.inf).min(-1)
+    value, level = table.masked_fill(table == start, torch.inf).min(-1)
     known = value.isfinite()
     donor = (known * torch.arange(table.shape[-2], device=table.device)).cummax(-1).values
     value, level = value.where(known, 0.0), level.where(known, table.shape[-1] - 1)
     return value.gather(-1, donor), level.gather(-1, donor)
-
-
-class Arrangements(NamedTuple):
-    """The D ways in which the scheme can line up all sources."""
-
-    order: Tensor  # [D, N]
-    split: Tensor  # [D]
-    role: Tensor  # [D, N] each source's, numbered from 0
-
-    @classmethod
-    def of(cls, radio: Radio) -> "Arrangements":
-        everyone = range(radio.sources)
-        patterns = [((0,), False)] if radio.separable else [*radio.scheme.patterns(radio.sources)]
-        longest = max(len(queue) for queue, _ in patterns)
-        kept = [(queue, split) for queue, split in patterns if len(queue) == longest]
-        orders = [[*dict.fromkeys(itertools.chain(queue, everyone))] for queue, _ in kept]
-        order = torch.tensor(orders, device=CPU)
-        split = torch.tensor([split for _, split in kept], device=CPU)
-        place = order.argsort(1).masked_fill(split[:, None], radio.sources)
-        roles = [torch.unique(one, return_inverse=True)[1] for one in place.unbind(1)]
-        return cls(order, split, torch.stack(roles, 1))
-
-    def best(self, value: Tensor) -> Tensor:
-        """The arrangement [B] with the least sum of the sources' values [B, N, roles]."""
-        return value.gather(2, self.role.T.expand(len(value), -1, -1)).sum(1).argmin(1)
-
-    def own(self, by_role: Tensor, arrangement: Tensor) -> Tensor:
-        """Each source's entry [B, N] of [B, N, roles] under the arrangements [B]."""
-        return by_role.gather(2, self.role[arrangement].unsqueeze(2)).squeeze(2)
 
 
 def _table_ages(radio: Radio) -> AgeRule:
@@ -117,6 +101,13 @@ def _table_ages(radio: Radio) -> AgeRule:
     )
 
 
+@lru_cache(maxsize=4)
+def _walk(ages: AgeRule, table_ages: AgeRule) -> tuple[AgeState, Tensor, Tensor]:
+    """One source's states [S], their successors [S, 2], and their numbers [S] in a table."""
+    states = AgeState(*(part[:, 0].int() for part in ages.states(1, CPU)))
+    return states, ages.successors(1, CPU), table_ages.index(states)
+
+
 class QPaperAgent(Agent):
     """A replica that meets the stop rule learns no more; the run ends when all have."""
 
@@ -125,7 +116,10 @@ class QPaperAgent(Agent):
 
     def __init__(self, settings: QPaper, radio: Radio, budget: RunPlan) -> None:
         self.settings, self.ages, device = settings, _table_ages(radio), budget.device
-        self._exact_radio, self.radio = radio, radio.to(device)
+        self._exact_radio = radio.normalised() if settings.normalised_powers is True else radio
+        self.radio = self._exact_radio.to(device)
+        only_charged = settings.normalised_powers == "charged"
+        self._charging = radio.normalised().to(device) if only_charged else None
         self._listed = Arrangements.of(radio)
         self.arrangements = Arrangements(*(part.to(device) for part in self._listed))
         tables, states = budget.replicas * radio.sources, self.ages.count()
@@ -136,7 +130,10 @@ class QPaperAgent(Agent):
                 "train.replicas, system.sources, system.levels, system.max_age or system.max_rounds"
             )
         zeros = self.radio.weights.new_zeros
-        self.table = zeros(tables * states, self.roles, radio.levels)
+        # Q starts as if the AoI were `q_start` for ever.
+        self._q_start = settings.q_start * self.radio.weights / (1 - settings.discount)
+        start = self._q_start.repeat(budget.replicas).repeat_interleave(states)
+        self.table = start[:, None, None].repeat(1, self.roles, radio.levels)
         self._first_row = torch.arange(tables, device=device).view(budget.replicas, -1) * states
         # At this price a source's whole budget costs one slot of its age.
         self._price_unit = self.radio.weights / self.radio.budgets
@@ -144,6 +141,9 @@ class QPaperAgent(Agent):
         self.sums = zeros(2, budget.replicas, radio.sources)  # this episode's age cost and power
         self.last_aoi, self.learning = zeros(budget.replicas), zeros(budget.replicas, 1) + 1
         self.slot, self.episode = 1, 1  # the paper's i, and the number of its episode
+        listable = AckStock.fits(self._listed.count_choices(radio), radio.sources)
+        if listable and tables <= _MOST_TABLES_LOOPED and device.type == "cpu":
+            self.listed_actions, self._listed_charges = self._transmit(*self._listed.choices(radio))
 
     @property
     def multipliers(self) -> Tensor:
@@ -151,7 +151,7 @@ class QPaperAgent(Agent):
 
     @property
     def _epsilon(self) -> float:
-        return float(self.slot**-self.settings.epsilon_decay)
+        return max(float(self.slot**-self.settings.epsilon_decay), _LEAST_EPSILON)
 
     def scalars(self, progress: float) -> dict[str, float]:
         scalars = {"exploration/epsilon": self._epsilon}
@@ -159,12 +159,28 @@ class QPaperAgent(Agent):
             scalars["aoi/last_episode"] = float(self.last_aoi.mean())
         return scalars
 
+    def warnings(self) -> list[str]:
+        if self._charging is None:
+            return []
+        share = self._charging.solo_powers()[0, 0] / self.radio.solo_powers()[0, 0]
+        return [
+            "agent.normalised_powers=charged is not physical: source 1, sending alone, is charged "
+            f"{share:.3g} times the power that it needs. Judge the AoI by the power shown beside "
+            "it, which is what the policy really spends"
+        ]
+
+    def _transmit(self, level: Tensor, order: Tensor, split: Tensor) -> tuple[Transmission, Tensor]:
+        """The action, and the powers [..., N] that the cost and the multipliers count for it."""
+        action = self.radio.transmit(level, order, split)
+        counted = self._charging.transmit(level, order, split) if self._charging else action
+        return action, counted.power
+
     def act(self, state: AgeState, progress: float, generator: torch.Generator) -> Transmission:
         lineups, levels = self.arrangements, self.radio.levels
         row = self.ages.index(state) + self._first_row
         value, level = self.table[row].min(-1)
         # One draw decides whether to explore and, rescaled, what to try. The last is the order's.
-        draw = uniform((len(row), self.radio.sources + 1), generator) / max(self._epsilon, 1e-30)
+        draw = uniform((len(row), self.radio.sources + 1), generator) / self._epsilon
         arrangement = lineups.best(value)
         if exploring := bool(draw.min() < 1):
             arrangement = _explore(arrangement, draw[:, -1], len(lineups.order))
@@ -172,7 +188,9 @@ class QPaperAgent(Agent):
         if exploring:
             level = _explore(level, draw[:, :-1], levels)
         self._entry = level.add(lineups.role[arrangement].add(row, alpha=self.roles), alpha=levels)
-        return self.radio.transmit(level, lineups.order[arrangement], lineups.split[arrangement])
+        order, split = lineups.order[arrangement], lineups.split[arrangement]
+        action, self._charged = self._transmit(level, order, split)
+        return action
 
     def learn(
         self,
@@ -186,13 +204,80 @@ class QPaperAgent(Agent):
         value = self.table[self.ages.index(following) + self._first_row].amin(-1)
         value = self.arrangements.own(value, self.arrangements.best(value))
         age_cost = (state.age + SLOT_AGE_OFFSET) * self.radio.weights
-        cost, step = age_cost.addcmul(self.price, action.power), self.learning * self.slot**-0.5
+        cost, step = age_cost.addcmul(self.price, self._charged), self.learning * self.slot**-0.5
         updated = q_update(
             lookup(self.table, self._entry), cost, value, step, self.settings.discount
         )
         self.table.view(-1)[self._entry] = updated
-        self.sums += torch.stack([age_cost, action.power])
-        self.slot += 1
+        self._count(1, age_cost, self._charged)
+
+    def run_block(
+        self, state: AgeState, steps: int, stock: AckStock, generator: torch.Generator
+    ) -> Block:
+        radio, lineups, listed = self.radio, self._listed, self.listed_actions
+        assert listed
+        steps = min(steps, self.settings.episode_slots + 1 - self.slot)
+        # Any cap out of this block's reach will do, and a power of 2 is soon in the cache.
+        ages = radio.ages.capped(2 ** (int(state.age.max()) + steps).bit_length())
+        states, successor, own_state = _walk(ages, self.ages)
+        q = self.table.view(-1, radio.levels)
+        together = 1 if radio.separable else radio.sources
+        tables = slot_loop.Tables(
+            q=memory(q),
+            q_rows=q.numpy(),
+            greedy=memory(q.argmin(1)),
+            role=memory(lineups.role),
+            row=memory(own_state * self.roles),
+            age_cost=memory(states.age + SLOT_AGE_OFFSET),
+            successor=memory(successor),
+            charged=memory(self._listed_charges),
+            acks=memory(stock.acks.view(torch.uint8)),
+            left=memory(stock.left),
+            discount=self.settings.discount,
+        )
+
+        slot = torch.arange(self.slot, self.slot + steps, dtype=torch.float64, device=CPU)
+        epsilon = (slot**-self.settings.epsilon_decay).clamp(min=_LEAST_EPSILON).float()
+        draw = uniform((steps, len(self.price), radio.sources + 1), generator)
+        draw /= epsilon[:, None, None]
+        level = _explore(-1, draw[..., :-1], radio.levels)
+        arrangement = _explore(-1, draw[..., -1:], len(lineups.order))
+        groups = radio.sources // together
+        walked = level.new_empty(len(self.price), groups, steps + 1, together)
+        walked[:, :, 0] = ages.index(state).view(-1, groups, together)
+        taken = level.new_empty(len(self.price), groups, steps)
+        for replica, number in itertools.product(range(len(self.price)), range(groups)):
+            own = slice(number * together, (number + 1) * together)
+            parts = (
+                self._first_row[replica, own] * self.roles,
+                radio.weights[own],
+                self.price[replica, own],
+                self.learning[replica] * slot**-0.5,
+                torch.cat([level[:, replica, own], arrangement[:, replica]], 1),
+                walked[replica, number],
+                taken[replica, number],
+            )
+            group = slot_loop.Group(own.start, number * radio.levels, *map(memory, parts))
+            done = 0
+            while (done := slot_loop.learn_slots(tables, group, done)) < steps:
+                stock.refill()
+
+        walked, taken = walked.permute(2, 0, 1, 3).flatten(2), taken.permute(2, 0, 1)
+        before = AgeState(*(lookup(part, walked[:-1]) for part in states))
+        cell = taken * radio.sources + torch.arange(radio.sources, device=CPU)  # [T, replicas, N]
+        actions = Transmission(
+            lookup(listed.power, cell),
+            lookup(listed.order, cell),
+            lookup(listed.split, taken[..., 0]),
+        )
+        age_cost = (before.age.sum(0) + steps * SLOT_AGE_OFFSET) * radio.weights
+        self._count(steps, age_cost, lookup(self._listed_charges, cell).sum(0))
+        return Block(before, actions, AgeState(*(lookup(part, walked[-1]) for part in states)))
+
+    def _count(self, slots: int, age_cost: Tensor, power: Tensor) -> None:
+        """Add some slots' totals [replicas, N] to the episode."""
+        self.sums += torch.stack([age_cost, power])
+        self.slot += slots
         if self.slot > self.settings.episode_slots:
             self._end_episode()
 
@@ -210,7 +295,8 @@ class QPaperAgent(Agent):
 
     def freeze(self) -> list[Policy]:
         tables = self.table.to(CPU).view(*self.price.shape, -1, *self.table.shape[1:])
-        return [self._policy(*least_tried(table.transpose(1, 2))) for table in tables]
+        start = self._q_start.to(CPU).view(-1, 1, 1, 1)
+        return [self._policy(*least_tried(table.transpose(1, 2), start)) for table in tables]
 
     def _policy(self, value: Tensor, level: Tensor) -> TablePolicy:
         """The greedy policy, from each source's best values and levels [N, roles, S]."""
@@ -237,6 +323,6 @@ class QPaperAgent(Agent):
         return TablePolicy.joint(self.ages, actions, code)
 
 
-def _explore(greedy: Tensor, draw: Tensor, options: int) -> Tensor:
+def _explore(greedy: Tensor | int, draw: Tensor, options: int) -> Tensor:
     """One of the options, uniformly, where the draw is under 1; elsewhere the greedy one."""
     return torch.where(draw < 1, (draw * options).clamp(max=options - 1).long(), greedy)
