@@ -125,8 +125,9 @@ def test_actions_are_named_by_who_sends(power, first, action):
     assert Decision(state=(1, 1), power=power, first=first, slot_share=1).action == action
 
 
-def test_watching_a_run_does_not_change_it():
-    config = TrainConfig.parse(keys(f"{SMOKE} scheme=oma agent=q_paper train.slots=200 seed=3"))
+@pytest.mark.parametrize("slots", [200, 1400])  # slot by slot, and in blocks
+def test_watching_a_run_does_not_change_it(slots):
+    config = TrainConfig.parse(keys(f"{SMOKE} scheme=oma agent=q_paper train.slots={slots} seed=3"))
     watched, plain = watched_run(config, Cache(), selections=True), train(config)
     assert watched.policies[0].aoi == plain.score.performance.aoi
     mean = sum(point["aoi/total"] for point in plain.curve) / len(plain.curve)
@@ -134,7 +135,7 @@ def test_watching_a_run_does_not_change_it():
     counted = {
         name: sum(one[2] for one in found.counts) for name, found in watched.selections.items()
     }
-    assert counted == {"start": 4, "during": 40, "end": 40}
+    assert counted == {"start": slots // 50, "during": slots // 5, "end": slots // 5}
 
 
 def test_a_second_run_computes_nothing(made, tmp_path, capsys):

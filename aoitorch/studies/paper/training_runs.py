@@ -6,14 +6,14 @@ import torch
 from pydantic import BaseModel
 from torch import Tensor
 
+from aoitorch.agents.base import Agent
 from aoitorch.agents.loop import Trainer, derived_seed
-from aoitorch.envs.batched import UplinkEnv
 from aoitorch.evaluation.action_maps import levels_of
 from aoitorch.evaluation.entry import Entry
 from aoitorch.evaluation.simulation import assess
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeState
-from aoitorch.model.tensors import exact
+from aoitorch.model.tensors import CPU, exact
 from aoitorch.reporting.policy_maps import Selections
 from aoitorch.runs.config import pick_device
 from aoitorch.runs.train import TrainConfig
@@ -38,18 +38,6 @@ class Run(BaseModel):
     selections: dict[str, Selections]  # of source 1, by window; empty unless asked for
 
 
-class _WatchedEnv(UplinkEnv):
-    """Remembers its last slot."""
-
-    last: tuple[AgeState, Transmission]
-
-    def step(
-        self, state: AgeState, action: Transmission, generator: torch.Generator
-    ) -> tuple[AgeState, Tensor]:
-        self.last = state, action
-        return super().step(state, action, generator)
-
-
 def watched_run(config: TrainConfig, cache: Cache, selections: bool = False) -> Run:
     return cache.get(Run, [identity(config), selections], _CODE, lambda: _run(config, selections))
 
@@ -57,25 +45,27 @@ def watched_run(config: TrainConfig, cache: Cache, selections: bool = False) -> 
 def _run(config: TrainConfig, selections: bool) -> Run:
     uplink, device = config.build(), pick_device(config.device)
     trainer = Trainer(uplink, config.agent, config.train, config.seed, device)
-    trainer.env = env = _WatchedEnv(uplink, device)
-    agent, replicas = trainer.agent, config.train.replicas
-    ages = torch.zeros_like(trainer.state.age, dtype=torch.long)
+    agent, replicas, sources = trainer.agent, config.train.replicas, uplink.radio.sources
+    shape, charted = (-1, replicas, agent.copies, sources), len(range(agent.copies)[agent.charted])
     counts: dict[str, Counter[tuple[int, int]]] = {
         name: Counter() for name in WINDOWS if selections
     }
     marks: list[Mark] = []
+    total = torch.zeros(replicas, sources, dtype=torch.long, device=CPU)
     while not trainer.done:
-        progress = trainer.progress
-        ages += trainer.state.age
-        trainer.step()
+        first, prices = trainer.step_count, agent.multipliers.tolist()
+        state, action = trainer.step()  # one step, or a block in which the prices hold
+        totals = total + state.age.reshape(shape)[:, :, agent.charted].sum(2).cpu().cumsum(0)
+        total, last = totals[-1], trainer.step_count
         for name, count in counts.items():
-            if WINDOWS[name][0] <= progress < WINDOWS[name][1]:
-                count.update(_selected(*env.last, trainer))
-        if trainer.step_count * _MARKS >= (len(marks) + 1) * trainer.steps or trainer.done:
-            charted = exact(ages.cpu()).view(replicas, agent.copies, -1)[:, agent.charted]
-            aoi = charted.mean(1) / trainer.step_count + SLOT_AGE_OFFSET
-            prices = agent.multipliers.tolist()
-            marks.append(Mark(slots=trainer.slots, aoi=aoi.tolist(), multipliers=prices))
+            start, stop = (max(0, round(share * trainer.steps) - first) for share in WINDOWS[name])
+            if start < min(stop, last - first):
+                count.update(_selected(state, action, slice(start, stop), agent))
+        for step in range(first + 1, last + 1):
+            if step * _MARKS >= (len(marks) + 1) * trainer.steps or (step == last and trainer.done):
+                aoi = exact(totals[step - first - 1]) / (step * charted) + SLOT_AGE_OFFSET
+                prices = agent.multipliers.tolist() if step == last else prices
+                marks.append(Mark(slots=step * agent.copies, aoi=aoi.tolist(), multipliers=prices))
     seed = derived_seed(config.seed, "score")
     scores = [assess(policy, uplink, device, seed) for policy in agent.freeze()]
     return Run(
@@ -95,10 +85,18 @@ def _run(config: TrainConfig, selections: bool) -> Run:
     )
 
 
-def _selected(state: AgeState, action: Transmission, trainer: Trainer) -> list[tuple[int, int]]:
+def _selected(
+    state: AgeState, action: Transmission, steps: slice, agent: Agent
+) -> list[tuple[int, int]]:
     """Source 1's state M(Δ − 1) + m and its level, from 1, in some of the charted copies."""
-    radio, charted = trainer.agent.radio, range(trainer.agent.copies)[trainer.agent.charted]
-    sample = slice(charted.start, min(charted.stop, charted.start + _COPIES_WATCHED))
-    number = radio.ages.max_rounds * (state.age[sample, 0] - 1) + state.round[sample, 0]
-    level = levels_of(action.take(sample), radio)[:, 0] + 1
+    radio, charted = agent.radio, range(agent.copies)[agent.charted][:_COPIES_WATCHED]
+    batch = state.age.shape[-2]
+
+    def sample(part: Tensor, *each: int) -> Tensor:
+        return part.reshape(-1, batch, *each)[steps, charted.start : charted.stop].flatten(0, 1)
+
+    age, round_ = sample(state.age, radio.sources), sample(state.round, radio.sources)
+    power, order = sample(action.power, radio.sources), sample(action.order, radio.sources)
+    number = radio.ages.max_rounds * (age[:, 0] - 1) + round_[:, 0]
+    level = levels_of(Transmission(power, order, sample(action.split)), radio)[:, 0] + 1
     return list(zip(number.tolist(), level.tolist(), strict=True))
