@@ -8,21 +8,19 @@ import runpy
 import subprocess
 import sys
 import tempfile
+from multiprocessing import forkserver
 from pathlib import Path
+from unittest import mock
 
 import yaml
 
+from aoitorch.agents.loop import Trainer
+from aoitorch.evaluation import simulation
 from aoitorch.model.uplink import Scenario
 from aoitorch.runs.monitor import Monitor
 
 ROOT = Path(__file__).resolve().parents[1]
 SMALL = "system.levels=8 system.max_rounds=2 system.max_age=12 system.rate=1 system.power_db=5"
-_SLOW_IMPORTS = [
-    *("aoitorch.api", "aoitorch.cli.command", "aoitorch.reporting.board"),
-    *("matplotlib.figure", "matplotlib.backends.backend_pdf", "torch._dynamo", "pytest"),
-    "hydra_plugins.hydra_joblib_launcher.joblib_launcher",
-    "hydra_plugins.hydra_submitit_launcher.submitit_launcher",
-]
 _OPTIONS = {"scheme": "noma", "channel": "rayleigh", "solver": "certified", "agent": "q"}
 
 
@@ -65,15 +63,34 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
-def skip_action_maps(patch=setattr):
+def skip_action_maps(patch=setattr, but_the_last=False):
     """They cost seconds a run, and do not bear on its result."""
-    patch(Monitor, "_log_map", lambda *_: None)
+
+    def log_map(monitor, stage, draw=Monitor._log_map):
+        if but_the_last and monitor.trainer.done:
+            draw(monitor, stage)
+
+    patch(Monitor, "_log_map", log_map)
+
+
+def shorten_runs(patch=setattr):
+    """Cut the default simulation, and training at its 200th step, for tests that read no figure."""
+
+    def briefly(policy, env, generator, *_, simulate=simulation.simulate, **__):
+        return simulate(policy, env, generator, 10_000, 200)
+
+    patch(simulation, "simulate", briefly)
+    done = Trainer.done.fget
+    patch(Trainer, "done", property(lambda trainer: done(trainer) or trainer.step_count >= 200))
 
 
 def forking():
     """A process context whose children start with the slow imports already done."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(_SLOW_IMPORTS)
+    context.set_forkserver_preload(["preloaded"])
+    paths = [str(ROOT / "tests"), *filter(None, [os.environ.get("PYTHONPATH")])]
+    with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(paths)):
+        forkserver.ensure_running()
     return context
 
 

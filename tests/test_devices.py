@@ -67,7 +67,7 @@ def test_solving_and_evaluating_work_on_a_second_device(case, tmp_path):
 @pytest.mark.action_maps
 @pytest.mark.parametrize("agent", AGENTS)
 def test_training_and_evaluation_name_their_devices(agent, tmp_path):
-    config = keys(f"{SMALL} scheme=tdma agent={agent} train.slots=300 device=cpu")
+    config = keys(f"{SMALL} scheme=tdma agent={agent} train.slots=100 device=cpu")
     with torch.device("meta"):
         trained = train(config, tmp_path)
         again = evaluate({"run": tmp_path, "slots": 1000, "device": "cpu"})

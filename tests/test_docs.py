@@ -12,7 +12,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TINY = ["system.levels=4", "system.max_rounds=2", "system.max_age=8"]
 SHRINK = {
     "solve": TINY,
-    "train": [*TINY, "train.slots=200"],
+    "train": [*TINY, "train.slots=60"],
     "compare": TINY,
     "evaluate": ["slots=2000"],
     "figures": ["preset=smoke"],

@@ -5,10 +5,9 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from support import ROOT, SMALL, keys
+from support import ROOT, SMALL, keys, shorten_runs
 
 from aoitorch.api import ENV_ID, InputError, score
-from aoitorch.evaluation import simulation
 
 
 @pytest.mark.filterwarnings("error")
@@ -89,10 +88,7 @@ def test_a_function_is_scored_against_the_optimum():
 
 
 def test_the_stable_baselines_example_runs(monkeypatch, capsys):
-    def briefly(policy, env, generator, _, simulate=simulation.simulate):
-        return simulate(policy, env, generator, 10_000, 200)
-
-    monkeypatch.setattr(simulation, "simulate", briefly)
+    shorten_runs(monkeypatch.setattr)
     monkeypatch.setattr(sys, "argv", ["sb3_ppo.py", "2048"])
     runpy.run_path(str(ROOT / "examples/sb3_ppo.py"))
     assert "gap" in capsys.readouterr().out

@@ -7,7 +7,7 @@ import pytest
 import torch
 import yaml
 from matplotlib.text import Text
-from support import ROOT, SMALL, keys, result_of, rows_of, run, uplink
+from support import ROOT, SMALL, keys, result_of, rows_of, run_forked, uplink
 
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import InputError
@@ -306,7 +306,7 @@ def test_yaml_defaults_equal_the_class_defaults():
 
 def test_the_command_takes_the_keys_of_solve(tmp_path):
     arguments = *ROOMY.split(), "+scheme=oma", "scheme.link=threshold", "scheme.budget=paper"
-    done = run("compare", *arguments, "hydra.run.dir=out", cwd=tmp_path)
+    done = run_forked("compare", *arguments, "hydra.run.dir=out", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     (point,) = result_of(tmp_path / "out")["points"]
     assert f"Verdict: {point['verdict']}" in done.stdout

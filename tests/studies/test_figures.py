@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 import yaml
 from matplotlib.text import Text
-from support import ROOT, keys, result_of, run, uplink
+from support import ROOT, keys, result_of, run_forked, uplink
 
 from aoitorch.errors import InputError
 from aoitorch.reporting.gists import gists
@@ -165,7 +165,7 @@ def test_yaml_has_the_class_defaults_and_lists_the_figures():
 
 
 def test_the_command_makes_one_figure_alone(tmp_path):
-    done = run("figures", "preset=smoke", "figure=share", "hydra.run.dir=out", cwd=tmp_path)
+    done = run_forked("figures", "preset=smoke", "figure=share", "hydra.run.dir=out", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert [one.name for one in (tmp_path / "out").glob("*.png")] == ["02-share.png"]
     assert any((tmp_path / "outputs" / "cache").glob("*.json"))
