@@ -47,6 +47,8 @@ def test_commands_run(page, tmp_path):
         shutil.copytree(ROOT / "tests/fixtures/format_1", tmp_path / f"outputs/{kind}/RUN")
     readings = np.round(-70 + 4 * np.random.default_rng(0).normal(size=(300, 3)))
     np.savetxt(tmp_path / "rssi.csv", readings, delimiter=",", header="rssi,east,west", comments="")
+    losses = "".join(f"A,{-a}\nB,{15 - b}\n" for a, b, _ in readings)
+    (tmp_path / "nodes.csv").write_text("node,loss\n" + losses)
     for name, line in commands(page):
         smaller = ["train.slots=400"] if "resume=" in line else SHRINK[name]
         replaced = {one.partition("=")[0] for one in smaller}

@@ -43,6 +43,8 @@ class Track:
         if trace.file != self.file or len(trace.used) != len(self.rows):
             return False
         own = self.traces.values()
+        if any(one.where != trace.where for one in own):  # other rows are other moments
+            return False
         # The same column twice would give two sources the very same gains.
         if any(one is trace or np.array_equal(one.gains, trace.gains) for one in own):
             return False

@@ -18,6 +18,16 @@ _GISTS = {
     "above the certified optimum": "not optimal",
     "correlated in time": "correlated trace",
     "if it is a sentinel": "likely sentinel",
+    "splits the readings into": "several links pooled",
+    "the fading is mirrored": "gain or loss?",
+    "check that channel.unit": "doubtful unit",
+    "suggests decibels or a loss": "doubtful unit",
+    "rows were read as the columns": "trace read along rows",
+    "time runs down the table": "wide trace",
+    "taken for row names": "row names assumed",
+    "are R's row names": "doubtful header",
+    "counts from 1, and is the column": "doubtful column",
+    "list both spellings": "look-alike rows left out",
     "traces' means differ": "trace means ignored",
 }
 

@@ -43,7 +43,7 @@ def trace_figure(traces: Sequence[Trace]) -> Figure:
     history.set(xlabel="row of the file", ylabel="gain over its mean (dB)")
     shares.grid(True)
     names = [
-        style.wrapped(f"{one.column[:_LONGEST_NAME]} ({Path(one.file).name[:_LONGEST_NAME]})", 45)
+        style.wrapped(f"{one.label[:_LONGEST_NAME]} ({Path(one.file).name[:_LONGEST_NAME]})", 45)
         for one in shown
     ]
     figure.legend(handles, [*names, "Rayleigh"], loc="outside upper center", ncols=2)

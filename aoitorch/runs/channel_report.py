@@ -64,7 +64,8 @@ def _assumed_warnings(uplink: Uplink) -> list[str]:
 
 
 def _title(trace: Trace) -> str:
-    return f"{quoted(trace.column)} of {quoted(Path(trace.file).name)}"
+    rows = f" where {terminal.printable(trace.where)}" if trace.where else ""
+    return f"{quoted(trace.column)} of {quoted(Path(trace.file).name)}{rows}"
 
 
 def _facts(fading: TraceFading, sources: list[int], uplink: Uplink) -> dict[str, Any]:
@@ -82,12 +83,15 @@ def _facts(fading: TraceFading, sources: list[int], uplink: Uplink) -> dict[str,
         "mean_db": trace.mean_db,
         "levels": len(set(uplink.radio.level_table[sources[0]].tolist())),
         "lag_1_correlation": lag_one_correlation(trace.gains),
+        "where": terminal.printable(trace.where),
+        "rows_left_out": trace.rows_left_out,
     }
 
 
 def _sentence(title: str, row: dict[str, Any]) -> str:
+    left_out = f", {row['rows_left_out']:,} left out by the filter" if row["where"] else ""
     return (
-        f"Read {title}: {row['rows_used']:,} rows used, {row['rows_dropped']:,} dropped; "
+        f"Read {title}: {row['rows_used']:,} rows used, {row['rows_dropped']:,} dropped{left_out}; "
         f"{row['distinct_values']:,} distinct values from {row['low']:.6g} to {row['high']:.6g} "
         f"({row['unit']}), with a mean power of {row['mean_db']:.1f} dB that is scaled to 1; "
         f"{row['levels']} power levels left after merging, idle included."

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from aoitorch.errors import InputError
 from aoitorch.traces.columns import folded, quoted
@@ -10,7 +10,44 @@ from aoitorch.traces.columns import folded, quoted
 NO_READING = ("", "-", "--", "NaN", "NA", "N/A", "#N/A", "<NA>", "null", "None")
 _DASHES = str.maketrans("−–—‐", "----")
 _NUMBER = re.compile(r"([+-]?(?:(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:e[+-]?\d+)?|inf|nan)) ?(?:dbm?)?")
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+# As NumPy, Python, MATLAB and R write them. A lone `3i` is more likely a name.
+_COMPLEX = re.compile(rf"\(?(?:([+-]?{_REAL}) ?(?:\+ ?-?|-) ?({_REAL})[ij]|[+-]?({_REAL})j)\)?")
+_HINTS = {
+    r"\(-?[\d.]+\)": "parentheses may mean a negative number or nothing: write -66.0 or 66.0",
+    r"[\d.]+-": "put the minus sign in front",
+    r"\([-+\d.e]+(, ?[-+\d.e]+\))?": "write a complex number as 1+2j, without a comma",
+    r"[+-]?\d+([,. '’]\d{3})+([.,]\d+)?": "remove the thousands separators",
+    r"0x[\da-f]+": "write hexadecimal numbers in decimal",
+    r"[<>≤≥~]=? ?-?[\d.]+.*": "a limit or an estimate is not a reading",
+    r"[+-]?[\d.,]+ ?[^\W\d]+|.*\d ?%": "only dB or dBm may follow a number, so remove the unit",
+}
 _THOUSANDS = re.compile(r"\s*\+?[1-9]\d{0,2},\d{3}\s*")
+
+
+def _text(cell: str) -> str:
+    text = folded(cell).partition(" #")[0].strip("'\" \t\0")
+    return text if text.isascii() else text.translate(_DASHES)
+
+
+def not_a_number(cell: str) -> str:
+    """The cell, and why it is not read."""
+    hints = (hint for pattern, hint in _HINTS.items() if re.fullmatch(pattern, folded(cell)))
+    hint = next(hints, None)
+    return f"{quoted(cell)}, which is not a plain number" + (f" ({hint})" if hint else "")
+
+
+def likeliest_number(cells: Iterable[str]) -> str | None:
+    """Among cells that are not numbers, the one that comes closest to being one."""
+    with_digits = [cell for cell in cells if re.search(r"\d", cell)]
+    parts = [part for cell in with_digits for part in re.split(r"[,;|\t]", cell)]
+    hinted = (c for hint in _HINTS for c in with_digits + parts if re.fullmatch(hint, folded(c)))
+    return next(hinted, with_digits[-1] if with_digits else None)
+
+
+def is_odd_number(cell: str) -> bool:
+    """Whether the cell is a number with its sign written as in accounts."""
+    return bool(re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell.strip()))
 
 
 class CellParser:
@@ -25,16 +62,18 @@ class CellParser:
         self._comma_is_decimal = False
         self._doubtful_count = 0
         self._doubtful_cell = ""
+        self.read_complex = False
 
     def number(self, cell: str) -> float | None:
-        """The cell's value, NaN for no reading, or None for any other text."""
-        text = folded(cell).partition(" #")[0].strip("'\" \t\0")
-        if not text.isascii():
-            text = text.translate(_DASHES)
+        """The cell's value or complex magnitude, NaN for no reading, or None for other text."""
+        text = _text(cell)
         if text in self._missing:
             return math.nan
-        match = _NUMBER.fullmatch(text)
-        return float(match[1].replace(",", ".")) if match else None
+        if match := _NUMBER.fullmatch(text):
+            return float(match[1].replace(",", "."))
+        if match := _COMPLEX.fullmatch(text):
+            return math.hypot(float(match[1] or 0), float(match[2] or match[3]))
+        return None
 
     def is_reading(self, cell: str) -> bool:
         value = self.number(cell)
@@ -64,10 +103,11 @@ class CellParser:
         value = self.number(cell)
         if value is None:
             raise InputError(
-                f"row {row_number} has {quoted(cell)}, which is not a plain number; correct it, "
+                f"row {row_number} has {not_a_number(cell)}; correct it, "
                 "check channel.column, or list it in channel.missing if it means no reading"
             )
         self._note_comma(cell)
+        self.read_complex = self.read_complex or bool(_COMPLEX.fullmatch(_text(cell)))
         return value
 
     def check_commas(self, readings: int) -> None:

@@ -18,6 +18,8 @@ class _Origin(Settings):
     low: float
     high: float
     warnings: tuple[str, ...]
+    where: str = ""
+    rows_left_out: int = 0
 
 
 def _origin_of(path: Path) -> Path:

@@ -16,14 +16,14 @@ _CODE_PAGES_OTHER = ("gbk", "cp932", "cp949", "cp950", "euc-jp", "koi8-r", "cp85
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 
 
-def find_encoding(start: bytes, wanted: str | int | None) -> str | None:
+def find_encoding(start: bytes, wanted: object) -> str | None:
     """The encoding of a file that begins with `start`, or None if it is not text."""
     encoding = _likely_encoding(start, wanted)
     text = start.decode(encoding, "replace")
     return encoding if len(_CONTROL.findall(text)) <= len(text) / 20 else None
 
 
-def _likely_encoding(start: bytes, wanted: str | int | None) -> str:
+def _likely_encoding(start: bytes, wanted: object) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -35,7 +35,7 @@ def _likely_encoding(start: bytes, wanted: str | int | None) -> str:
     text = start.decode("utf-8", "replace")
     if len(re.findall(r"[^\x00-\x7f]", text)) >= 2 * text[:-1].count("\ufffd"):
         return "utf-8"
-    # Code pages agree on digits, so only the column's name depends on the choice.
+    # Code pages agree on digits, so only a name that is sought depends on the choice.
     for encoding in _CODE_PAGES + _CODE_PAGES_OTHER:
         if str(wanted).strip().casefold() in start.decode(encoding, "replace").casefold():
             return encoding

@@ -1,19 +1,20 @@
 """Recognise a file by its content and pass it to that format's reader."""
 
-import re
 import warnings
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 
 from aoitorch.errors import InputError
-from aoitorch.traces.cells import CellParser
-from aoitorch.traces.columns import Column, quoted
+from aoitorch.traces.columns import Column, NoNumbersError, quoted
 from aoitorch.traces.encoding import find_encoding
-from aoitorch.traces.nested import JSON_COMMENT, read_json, read_mat, read_npy
+from aoitorch.traces.json_text import NotJsonError, find_json, read_json
+from aoitorch.traces.nested import read_mat, read_npy
+from aoitorch.traces.request import Request
 from aoitorch.traces.text import read_text
 from aoitorch.traces.workbook import read_workbook
 
-_READERS: dict[bytes, Callable[[Path, str | int | None, CellParser], Column]] = {
+_READERS: dict[bytes, Callable[[Path, Request], Column]] = {
     b"\x93NUMPY": read_npy,
     b"MATLAB 5.0 MAT": read_mat,
     b"PK\x03\x04": read_workbook,
@@ -26,17 +27,14 @@ _REFUSED = {
     (b"\xd0\xcf\x11\xe0",): "this is an old .xls or an encrypted workbook; save it as plain .xlsx",
     (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "the file is compressed; unpack it",
 }
-# A log line such as `[12:00:01] -70` starts with a bracket too.
-_JSON_START = re.compile(
-    r"""\s*(\{\s*["'}]|\[\s*([\[\]{"]|(-?[\d.eE+-]+|null|NaN|-?Infinity)\s*,))"""
-)
+_PROBED_CHARACTERS = 1_000_000  # enough to see past a long line of metadata
 
 
-def read_column(path: Path, wanted: str | int | None, parser: CellParser) -> Column:
+def read_column(path: Path, request: Request) -> Column:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-            return _dispatch(path, wanted, parser)
+            return _dispatch(path, request)
     except InputError:
         raise
     except PermissionError:
@@ -48,7 +46,7 @@ def read_column(path: Path, wanted: str | int | None, parser: CellParser) -> Col
         ) from error
 
 
-def _dispatch(path: Path, wanted: str | int | None, parser: CellParser) -> Column:
+def _dispatch(path: Path, request: Request) -> Column:
     if not path.is_file():
         why = "this is a folder or a device" if path.exists() else "there is no such file"
         raise InputError(f"{why}; give the path of a trace file")
@@ -58,15 +56,36 @@ def _dispatch(path: Path, wanted: str | int | None, parser: CellParser) -> Colum
         raise InputError("the file is empty; export the trace again")
     for signature, reader in _READERS.items():
         if start.startswith(signature):
-            return reader(path, wanted, parser)
+            return reader(path, request)
     for signatures, reason in _REFUSED.items():
         if start.startswith(signatures):
             raise InputError(reason)
-    encoding = find_encoding(start, wanted)
+    sought = [
+        request.column,
+        *chain(*((key, *own) for key, own in request.selection.where.conditions)),
+    ]
+    encoding = find_encoding(start, next((one for one in sought if not str(one).isascii()), None))
     if encoding is None:
         if path.suffix.lower() == ".mat":  # version 4 has no signature
-            return read_mat(path, wanted, parser)
+            return read_mat(path, request)
         raise InputError("unknown binary content; save it as text, JSON, .npy, .mat or .xlsx")
-    text = start.decode(encoding, "replace").replace("\r", "\n")
-    is_json = _JSON_START.match(JSON_COMMENT.sub("", text))
-    return (read_json if is_json else read_text)(path, encoding, wanted, parser)
+    return _read_decoded(path, encoding, request)
+
+
+def _read_decoded(path: Path, encoding: str, request: Request) -> Column:
+    """A file may hold JSON below a title, a table below JSON, or lines that only begin like it."""
+    with path.open(encoding=encoding, errors="replace") as file:
+        found = find_json(file.read(_PROBED_CHARACTERS))
+    if found is None:
+        return read_text(path, encoding, request)
+    if found.is_metadata:
+        return read_text(path, encoding, request, skipped=found.lines)
+    try:
+        return read_json(path, encoding, request, found.lines.start)
+    except NotJsonError as broken:
+        if not found.may_be_text:
+            raise
+        try:
+            return read_text(path, encoding, request)
+        except NoNumbersError:
+            raise broken from None

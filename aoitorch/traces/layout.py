@@ -7,13 +7,15 @@ from dataclasses import dataclass
 
 from aoitorch.traces.cells import CellParser
 from aoitorch.traces.columns import check_shape, folded
-
-Row = list[str]
+from aoitorch.traces.headers import Row, is_numbered_header, rises
 
 HEAD_ROWS = 1000
 COMMENT_MARKS = ("#", "%", "//", "!", "```")
-COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!|```)")  # #N/A and #REF! are cells
-_UNIT = re.compile(r"[(\[].*[)\]]|db[a-zμ]{0,2}|[mμn]?[wvs]|sec|[kmg]?hz|linear|units?")
+# #N/A and #REF! are cells; `sep=;` is a hint for Excel.
+COMMENT = re.compile(r"""\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!|```|"?sep=.?"?\s*$)""")
+_UNIT = re.compile(
+    r"[(\[](?![-\d.,]+[)\]]$).*[)\]]|db[a-zμ]{0,2}|[mμn]?[wvs]|sec|[kmg]?hz|linear|units?"
+)
 # A time, a spreadsheet error, or a reading with a remark.
 _NOT_A_NAME = re.compile(r"\d+[-:/.]\d+[-:/.\d TZ+]*|#[A-Z/0]+[!?]|(.*[\s<>~])?-\d[\d.]*\W*")
 
@@ -112,6 +114,17 @@ def find_layout(
 
     first_reading = next((i for i, row in enumerate(head) if is_data(row) and has_readings(row)), 0)
     above = {i: row for i in range(first_reading) if (row := labels(head[i]))}
+    top = next(i for i, row in enumerate(head) if has_content(row) and has_readings(row))
+    below = [row for row in head[top + 1 :] if has_content(row)]
+
+    def is_title(i: int) -> bool:
+        is_set_off = not any(map(any, head[i + 1 : i + 2]))
+        return is_comment(head[i]) or filled_width(head[i]) < used_width or is_set_off
+
+    is_unnamed = all(map(is_title, above)) and len(head[top]) >= used_width
+    if is_unnamed and is_numbered_header(head[top], below, parser):
+        # A comment that names the columns makes a row of numbers a row of data.
+        above = above if any(map(is_named, above.values())) else {top: head[top]}
     if isinstance(wanted, str) and not any(map(is_named, above.values())):
         # Numeric metadata can pass for data, but the name shows where the header is.
         later = (i for i in range(first_reading, len(head)) if is_named(head[i]))
@@ -137,4 +150,7 @@ def find_layout(
             if index in numeric
             or (name and all(parser.number(cell_at(row, index)) is not None for row in sample))
         ]
+    first_cells = [row[0] for row in head[start:] if has_content(row)]
+    if not names[0].strip() and len(numeric) > 1 and rises(first_cells, parser):
+        numeric = [index for index in numeric if index]  # the row numbers of R and pandas
     return Layout(names, numeric, header, start)

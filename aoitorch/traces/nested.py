@@ -1,12 +1,12 @@
-"""JSON, NumPy and MATLAB files: find the series in a tree of fields and arrays."""
+"""Find the series in a tree of fields and arrays, from JSON, NumPy or MATLAB."""
 
-import json
 import pickle
 import re
 import subprocess
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +15,21 @@ from numpy.typing import NDArray
 
 from aoitorch.errors import InputError
 from aoitorch.traces import mat_process
-from aoitorch.traces.cells import CellParser
+from aoitorch.traces.cells import CellParser, likeliest_number, not_a_number
 from aoitorch.traces.columns import (
     MAX_ROWS,
     MIN_READINGS,
     TOO_FEW,
     Column,
+    Sample,
     check_file_size,
     check_shape,
     choose_column,
     column_name,
     quoted,
+    sample_size,
 )
-
-JSON_COMMENT = re.compile(r"^[ \t]*(?://|#|```).*", re.MULTILINE)
-_NOT_SPACE = re.compile(r"\S")
+from aoitorch.traces.request import Request
 
 
 class _Field:
@@ -40,28 +40,14 @@ class _Field:
         self.rows: list[int] = []
         self.cells: list[str] = []
 
+    def __len__(self) -> int:
+        return self.length
+
 
 _Series = NDArray[Any] | _Field
 
 
-def read_json(path: Path, encoding: str, wanted: str | int | None, parser: CellParser) -> Column:
-    check_file_size(path, "JSON")
-    text = JSON_COMMENT.sub("", path.read_text(encoding, errors="replace"))
-    decoder = json.JSONDecoder(strict=False)
-    documents, position = [], 0
-    try:
-        while start := _NOT_SPACE.search(text, position):  # JSON Lines has many documents
-            document, position = decoder.raw_decode(text, start.start())
-            documents.append(document)
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"line {error.lineno}, character {error.colno} is not valid JSON ({error.msg}); "
-            "correct it, and look for a trailing comma or a cut-off end"
-        ) from None
-    return _read_tree(documents[0] if len(documents) == 1 else documents, wanted, parser)
-
-
-def read_npy(path: Path, wanted: str | int | None, parser: CellParser) -> Column:
+def read_npy(path: Path, request: Request) -> Column:
     check_file_size(path, ".npy")
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -70,10 +56,10 @@ def read_npy(path: Path, wanted: str | int | None, parser: CellParser) -> Column
             "the array is damaged, or holds pickled Python objects, which are never loaded; "
             "save it again with numpy.save(path, numpy.asarray(values, dtype=float))"
         ) from None
-    return _read_tree(array, wanted, parser)
+    return read_tree(array, request)
 
 
-def read_mat(path: Path, wanted: str | int | None, parser: CellParser) -> Column:
+def read_mat(path: Path, request: Request) -> Column:
     check_file_size(path, ".mat")
     command = [sys.executable, "-P", mat_process.__file__, str(path), str(MAX_ROWS)]
     child = subprocess.run(command, capture_output=True, check=False)
@@ -86,23 +72,67 @@ def read_mat(path: Path, wanted: str | int | None, parser: CellParser) -> Column
     largest, variables = pickle.loads(child.stdout)  # written by our own process, not by the user
     check_shape(largest)
     tree = {name: value for name, value in variables.items() if not name.startswith("__")}
-    return _read_tree(tree, wanted, parser)
+    return read_tree(tree, request)
 
 
-def _read_tree(tree: Any, wanted: str | int | None, parser: CellParser) -> Column:
+def read_tree(tree: Any, request: Request) -> Column:
     notes: dict[str, str] = {}
-    found = list(_series(tree, "", notes))
-    numeric = [i for i, (_, series) in enumerate(found) if _is_numeric(series, parser)]
-    if not numeric:
-        raise InputError("; ".join([TOO_FEW, *notes.values()]))
-    names = ["" if name.isdecimal() else name for name, _ in found]
+    paths, found = [], []
+    for path, series in _series(tree, "", notes):
+        paths.append("" if path.isdecimal() else path)
+        found.append(series)
+    numeric = [i for i, series in enumerate(found) if _is_numeric(series, request.parser)]
     try:
-        index = choose_column(names, numeric, wanted, nested=True)
+        if not numeric:
+            raise InputError(_why_no_numbers(paths, found))
+        index = choose_column(paths, numeric, request.column, nested=True)
+        rows = _selected_rows(paths, found, index, request)
     except InputError as error:
         raise InputError("; ".join([str(error), *notes.values()])) from None
-    return Column(
-        column_name(names, index), _values(found[index][1], parser), tuple(notes.values())
-    )
+    values = _values(found[index], rows, request.parser)
+    # Series of one length are taken to be the columns of one table.
+    others = [i for i, one in enumerate(found) if i != index and len(one) == len(found[index])]
+    count = min(len(values), sample_size(len(others)))
+    picked = np.sort(np.random.default_rng(0).choice(len(values), count, replace=False))
+    in_file = picked if rows is None else rows[picked]
+    sample = Sample(picked, [(i + 1, paths[i], _cells(found[i], in_file)) for i in others])
+    return Column(column_name(paths, index), values, sample, tuple(notes.values()))
+
+
+def _why_no_numbers(paths: list[str], found: list[_Series]) -> str:
+    if not found:
+        return f"{TOO_FEW}, in a list, an array, or an object keyed by time"
+    middles = [_cells(series, np.array([len(series) // 2]))[0] for series in found]
+    cell = likeliest_number(middles) or middles[-1]
+    name = column_name(paths, middles.index(cell))
+    return f"no column holds numbers: {quoted(name)} has {not_a_number(cell)}"
+
+
+def _selected_rows(
+    paths: list[str], found: list[_Series], index: int, request: Request
+) -> NDArray[np.int64] | None:
+    """The rows that pass the filter, or None without one."""
+    tested, length = request.selection.columns(paths, nested=True), len(found[index])
+    if not tested:
+        return None
+    for other in tested:
+        if len(found[other]) != length:
+            raise InputError(
+                f"channel.where needs a value for each of the {length} readings, but "
+                f"{quoted(column_name(paths, other))} has {len(found[other])}"
+            )
+    cells = zip(*(_cells(found[other], np.arange(length)) for other in tested), strict=True)
+    return np.flatnonzero([request.selection.keeps(row) for row in cells])
+
+
+def _cells(series: _Series, rows: NDArray[np.int64]) -> list[str]:
+    if isinstance(series, _Field):
+        by_row = dict(zip(series.rows, series.cells, strict=True))
+        return [by_row.get(row, "") for row in rows.tolist()]
+    picked = series[rows]
+    if series.dtype.kind == "S":
+        return [cell.decode(errors="replace") for cell in picked.tolist()]
+    return list(map(str, picked))
 
 
 def _joined(path: str, key: object) -> str:
@@ -111,11 +141,11 @@ def _joined(path: str, key: object) -> str:
 
 def _series(node: Any, path: str, notes: dict[str, str]) -> Iterator[tuple[str, _Series]]:
     """Every sequence long enough to be a trace, with its dotted path."""
-    if isinstance(node, dict) and len(node) >= MIN_READINGS and all(map(str.isdecimal, node)):
-        node = [node[key] for key in sorted(node, key=int)]  # as DataFrame.to_json writes columns
+    if isinstance(node, dict) and _is_keyed_by_time(node):
+        node = [node[key] for key in _in_time_order(list(node))]
     if isinstance(node, np.ndarray):
         yield from _array_series(node.squeeze(), path, notes)
-    elif isinstance(node, list) and len(node) >= MIN_READINGS:
+    elif isinstance(node, list) and len(node) >= MIN_READINGS and not _is_wide(node, path, notes):
         fields: dict[str, _Field] = defaultdict(lambda: _Field(len(node)))
         for row, record in enumerate(node):
             for name, value in _leaves(record, path):
@@ -126,6 +156,49 @@ def _series(node: Any, path: str, notes: dict[str, str]) -> Iterator[tuple[str, 
     else:
         for key, child in _children(node):
             yield from _series(child, _joined(path, key), notes)
+
+
+def _is_keyed_by_time(node: dict[str, Any]) -> bool:
+    """Keys such as row numbers, time stamps or packet ids, unlike those of settings or links."""
+    if len(node) < MIN_READINGS:
+        return False
+    if all(map(str.isdecimal, node)):  # as DataFrame.to_json writes columns
+        return True
+    values = node.values()
+    if any(_holds_series(value) for value in values):
+        return False
+    is_stamped = all(re.search(r"\d", key) for key in node)
+    return is_stamped or all(isinstance(value, dict) for value in values)
+
+
+def _in_time_order(keys: list[str]) -> list[str]:
+    """JSON need not keep the order of keys. Numbers and ISO dates are sorted; the rest stay."""
+    if all(re.fullmatch(r"\d+(\.\d+)?", key) for key in keys):
+        return sorted(keys, key=Decimal)
+    return sorted(keys) if all(re.match(r"\d{4}-\d\d-\d\d", key) for key in keys) else keys
+
+
+def _holds_series(node: Any) -> bool:
+    if isinstance(node, np.ndarray):
+        return node.size >= MIN_READINGS
+    if isinstance(node, list) and len(node) >= MIN_READINGS:
+        return True
+    if isinstance(node, dict) and _is_keyed_by_time(node):
+        return True
+    return any(_holds_series(child) for _, child in _children(node))
+
+
+def _is_wide(rows: list[Any], path: str, notes: dict[str, str]) -> bool:
+    if not all(isinstance(row, list | np.ndarray) and np.iterable(row) for row in rows):
+        return False
+    if is_wide := min(map(len, rows)) > len(rows):
+        notes["wide"] = _wide_note(path, (len(rows), len(rows[0])))
+    return is_wide
+
+
+def _wide_note(path: str, shape: tuple[int, ...]) -> str:
+    where = quoted(path) if path else "the array"
+    return f"{where} has shape {shape}, so its rows were read as the columns"
 
 
 def _array_series(
@@ -146,7 +219,7 @@ def _array_series(
         yield path, array
     elif array.ndim == 2 and max(array.shape) >= MIN_READINGS:
         if array.shape[0] < array.shape[1]:
-            notes["wide"] = f"{where} has shape {array.shape}, so its rows were read as the columns"
+            notes["wide"] = _wide_note(path, array.shape)
             array = array.T
         check_shape(*array.shape)
         yield from ((_joined(path, i + 1), column) for i, column in enumerate(array.T))
@@ -175,19 +248,18 @@ def _is_numeric(series: _Series, parser: CellParser) -> bool:
     return series.dtype.kind in "iufc"
 
 
-def _values(series: _Series, parser: CellParser) -> NDArray[Any]:
-    if isinstance(series, _Field):
-        length, rows, cells = series.length, series.rows, series.cells
-    elif series.dtype.kind in "iufc":
+def _values(series: _Series, rows: NDArray[np.int64] | None, parser: CellParser) -> NDArray[Any]:
+    if isinstance(series, np.ndarray) and series.dtype.kind in "iufc":
+        series = series if rows is None else series[rows]
         values = np.array(series, dtype=complex if series.dtype.kind == "c" else float)
         if series.dtype.kind == "f":  # -99.9 in single precision is not the -99.9 that was typed
             values[np.isin(series, np.array(parser.missing_numbers, series.dtype))] = np.nan
         return values
-    else:
-        length, rows, cells = len(series), list(range(len(series))), series.astype(str).tolist()
-    values = np.full(length, np.nan)
-    values[rows] = parser.read_plain(cells) or [
-        parser.read(cell, row + 1) for row, cell in zip(rows, cells, strict=True)
-    ]
+    rows = np.arange(len(series)) if rows is None else rows
+    cells = _cells(series, rows)
+    values = np.array(
+        parser.read_plain(cells)
+        or [parser.read(cell, row + 1) for row, cell in zip(rows.tolist(), cells, strict=True)]
+    )
     parser.check_commas(int(np.count_nonzero(~np.isnan(values))))
     return values

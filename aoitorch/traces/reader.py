@@ -1,10 +1,10 @@
 """From a file to unit-mean power gains."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +12,13 @@ from numpy.typing import NDArray
 from aoitorch.errors import InputError
 from aoitorch.traces.cells import CellParser
 from aoitorch.traces.columns import MIN_READINGS, TOO_FEW, Column, quoted
-from aoitorch.traces.diagnostics import DECIBELS_PER_DECADE, diagnose
+from aoitorch.traces.diagnostics import diagnose, exactly, in_decibels
 from aoitorch.traces.formats import read_column
+from aoitorch.traces.request import Request
+from aoitorch.traces.selection import RowFilter, Selection
 
-Unit = Literal["db", "linear", "amplitude"]
+Unit = Literal["db", "linear", "amplitude", "loss_db"]
+UNITS = "db (which covers dBm), loss_db (path loss, where larger is worse), linear or amplitude"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,8 @@ class Trace:
     low: float  # range of the readings used, in the file's unit
     high: float
     warnings: tuple[str, ...]
+    where: str = ""  # the filter in words; the data rows are those that passed it
+    rows_left_out: int = 0  # by the filter
 
     @property
     def rows_dropped(self) -> int:
@@ -36,9 +41,13 @@ class Trace:
     @cached_property
     def mean_db(self) -> float:
         """The mean power that the gains were divided by, in the file's own reference."""
-        is_db = self.unit == "db"
-        peak_db = self.high if is_db else DECIBELS_PER_DECADE[self.unit] * np.log10(self.high)
+        peak_db = in_decibels(np.array([self.low, self.high]), self.unit).max()
         return float(peak_db - 10 * np.log10(self.gains.max()))
+
+    @property
+    def label(self) -> str:
+        """The column, and which of its rows; the user's text, unescaped."""
+        return f"{self.column} where {self.where}" if self.where else self.column
 
     def by_row(self) -> NDArray[np.float64]:
         """The gain in each data row; NaN where there is no reading."""
@@ -52,34 +61,43 @@ def read_trace(
     column: str | int | None,
     unit: Unit,
     missing: Sequence[float | str] = (),
+    where: RowFilter | Mapping[Any, Any] | None = None,
 ) -> Trace:
     """Read one column of a measured trace; any unusable input raises a one-line InputError."""
-    if unit not in ("db", "linear", "amplitude"):
-        raise InputError("set channel.unit to db (which covers dBm), linear or amplitude")
+    if unit not in get_args(Unit):
+        raise InputError(f"set channel.unit to {UNITS}")
     if isinstance(column, bool) or not isinstance(column, str | int | None):
         raise InputError(f"channel.column must be a name or a number from 1, not {quoted(column)}")
     if isinstance(missing, str) or not isinstance(missing, Sequence):
         raise InputError("channel.missing must be a list, such as [0, -999]")
-    parser = CellParser(missing)
+    rows = RowFilter.parse(where)
+    request = Request(column, CellParser(missing), selection := Selection(rows))
     try:
-        found = read_column(Path(path), column, parser)
-        return _to_trace(found, str(Path(path).resolve()), unit, parser.missing_numbers)
+        found = read_column(Path(path), request)
+        selection.check(len(found.values))
+        if notes := selection.narrow():
+            request = replace(request, parser=CellParser(missing))
+            found = read_column(Path(path), request)
+            found = replace(found, warnings=(*found.warnings, *notes))
+        trace = _to_trace(found, str(Path(path).resolve()), unit, request)
+        return replace(trace, where=str(rows), rows_left_out=selection.left_out)
     except InputError as error:
         raise type(error)(f"channel.path {quoted(path, limit=500)}: {error}") from error
 
 
-def _to_trace(column: Column, file: str, unit: str, missing: list[float]) -> Trace:
+def _to_trace(column: Column, file: str, unit: str, request: Request) -> Trace:
     name = quoted(column.name)
-    used = ~(np.isnan(column.values) | np.isin(column.values, missing))
+    used = ~(np.isnan(column.values) | np.isin(column.values, request.parser.missing_numbers))
     values = column.values[used]
-    if np.iscomplexobj(values) and unit != "amplitude":
+    if (np.iscomplexobj(values) or request.parser.read_complex) and unit != "amplitude":
         raise InputError(f"{name} is complex; set channel.unit=amplitude to use its magnitude")
     readings: NDArray[np.float64] = np.abs(values) if np.iscomplexobj(values) else values.real
     dropped = len(column.values) - len(readings)
     if len(readings) < MIN_READINGS:
         raise InputError(
             f"{TOO_FEW}, and {name} has {len(readings)} ({dropped} rows have none); "
-            "check channel.column and channel.missing"
+            f"check channel.column{', channel.where' * bool(request.selection.keys)} and "
+            "channel.missing"
         )
     low, high = float(readings.min()), float(readings.max())
     if np.isinf([low, high]).any():
@@ -87,21 +105,23 @@ def _to_trace(column: Column, file: str, unit: str, missing: list[float]) -> Tra
             f"{name} holds {low if np.isinf(low) else high}; correct it, "
             "or list it in channel.missing if it means no reading"
         )
-    if unit != "db" and low < 0:
+    if unit in ("linear", "amplitude") and low < 0:
         raise InputError(
-            f"{name} goes down to {low:.10g}, but {unit} values cannot be negative; set "
+            f"{name} goes down to {exactly(low)}, but {unit} values cannot be negative; set "
             "channel.unit=db for dB or dBm, or list a sentinel in channel.missing"
         )
     # Relative to the peak, so that nothing overflows.
     if unit == "db":
         gains = 10 ** (readings / 10 - high / 10)
+    elif unit == "loss_db":
+        gains = 10 ** (low / 10 - readings / 10)
     else:
         gains = (readings / (high or 1)) ** (2 if unit == "amplitude" else 1)
     if gains.min() == gains.max():
         raise InputError(
-            f"{name} is constant at {high:.10g}, so it has no fading; "
-            "check channel.column and channel.unit"
+            f"{name} is constant at {exactly(high)}, so it has no fading; check channel.column: "
+            "if that value means no reading, as those in channel.missing do, it has none at all"
         )
     gains /= gains.mean()
-    warnings = (*column.warnings, *diagnose(readings, gains, unit))
+    warnings = (*column.warnings, *diagnose(readings, gains, unit, column, used))
     return Trace(gains, used, file, column.name, unit, low, high, warnings)

@@ -9,38 +9,126 @@ from pathlib import Path
 
 from aoitorch.errors import InputError
 from aoitorch.traces.cells import CellParser
-from aoitorch.traces.columns import Column, check_file_size, check_shape, folded, quoted
-from aoitorch.traces.layout import COMMENT, HEAD_ROWS, Row, most_common, typical_rows
-from aoitorch.traces.table import BATCH_ROWS, read_table
+from aoitorch.traces.columns import (
+    Column,
+    NoNumbersError,
+    check_file_size,
+    check_shape,
+    folded,
+    quoted,
+)
+from aoitorch.traces.headers import Row, lacks_row_name
+from aoitorch.traces.layout import (
+    COMMENT,
+    HEAD_ROWS,
+    Layout,
+    cell_at,
+    has_content,
+    most_common,
+    typical_rows,
+)
+from aoitorch.traces.pairs import PairLog
+from aoitorch.traces.request import Request
+from aoitorch.traces.table import BATCH_ROWS, no_numbers, read_rows, read_table
 
 _SPACES = " "
 _WHOLE_LINE = "\x1f"  # a separator that text does not hold
 _COMMA_BETWEEN_DIGITS = re.compile(r"[-+−]?\d+,\d+(?:[eE][-+]?\d+)?")
 _UNIT_AFTER_NAME = re.compile(r"(?<!\S)([^\s\d\"#%(\[][^\s\"]* [(\[][^\s\d\"]+[)\]])(?!\S)")
+_SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.]+(?:[eE][-+]?\d+)?[ij]\b)")
+_MOST_TITLE_LINES = 50
 
 
-def read_text(path: Path, encoding: str, wanted: str | int | None, parser: CellParser) -> Column:
+def read_text(path: Path, encoding: str, request: Request, skipped: range = range(0)) -> Column:
+    """Read a table, or a log of key=value pairs. The `skipped` lines are known to be metadata."""
     check_file_size(path, "text")
-    with path.open(encoding=encoding, errors="replace") as file:
+
+    def lines() -> Iterator[str]:
+        with path.open(encoding=encoding, errors="replace") as file:
+            yield from (
+                "\n" if i in skipped else line for i, line in enumerate(islice(file, skipped.stop))
+            )
+            yield from file
+
+    head = list(islice(lines(), HEAD_ROWS))
+    if len(head) == HEAD_ROWS:
+        line_bytes = len("".join(head).encode(encoding, "replace")) / HEAD_ROWS
+        # Halved, since lines often grow; read_table enforces the exact limit.
+        check_shape(int(path.stat().st_size / line_bytes / 2))
+    log, wanted = PairLog(head), request.column
+    name = wanted if isinstance(wanted, str) and not wanted.strip().isdecimal() else ""
+    has_pairs = log.is_likely or log.has_key(name)
+    if name and has_pairs and not log.has_header(name):
+        return _read_pairs(log, lines(), request)
+    try:
+        column = _read_separated(lines(), request)
+    except NoNumbersError:
+        if not has_pairs:
+            raise
+        return _read_pairs(log, lines(), request)
+    only_a_clock = wanted is None and bool((column.values[1:] >= column.values[:-1]).all())
+    return _read_pairs(log, lines(), request) if only_a_clock and log.is_likely else column
+
+
+def _read_pairs(log: PairLog, lines: Iterator[str], request: Request) -> Column:
+    rows = log.rows(lines)
+    head = list(islice(rows, HEAD_ROWS))
+    content = [row for row in head if row]
+    columns = ([cell_at(row, i) for row in content] for i in range(len(log.names)))
+    # A key that is seldom there belongs to a title or an event.
+    numeric = [
+        index
+        for index, cells in enumerate(columns)
+        if request.parser.is_numeric(cells) and sum(map(bool, cells)) > 1
+    ]
+    if not numeric:
+        raise no_numbers(content)
+    return read_rows(head, rows, Layout(log.names, numeric, None, 0), request)
+
+
+def _read_separated(file: Iterator[str], request: Request) -> Column:
+    head, parser = list(islice(file, HEAD_ROWS)), request.parser
+    if any(_SPACED_IMAGINARY.search(line[:10_000]) for line in head[-5:]):  # MATLAB's `1 + 2i`
+        file = (_SPACED_IMAGINARY.sub(r"\1", line) for line in chain(head, file))
         head = list(islice(file, HEAD_ROWS))
-        if len(head) == HEAD_ROWS:
-            line_bytes = len("".join(head).encode(encoding, "replace")) / HEAD_ROWS
-            # Halved, since lines often grow; read_table enforces the exact limit.
-            check_shape(int(path.stat().st_size / line_bytes / 2))
-        lines = [line for line in head if line.strip() and not COMMENT.match(line)]
-        sample = [line[:10_000] for line in lines[len(lines) // 2 :][-50:]]
-        separator = _find_separator(lines[0] if lines else "", sample, parser)
-        warnings: tuple[str, ...] = ()
-        if separator == "," and _commas_may_be_decimal(sample):
-            separator, warnings = _resolve_commas(head, sample, wanted, parser)
-        if separator == _SPACES and all(len(line.split()) == 1 for line in sample):
-            separator = _WHOLE_LINE  # the only column's name may hold spaces
-        width = most_common(map(len, typical_rows(_split_each(sample, separator))))
-        if separator == _SPACES:  # keep `RSSI (dBm)` in one cell
-            head = [_UNIT_AFTER_NAME.sub(r'"\1"', line) for line in head]
-        rows = chain.from_iterable(_batches(chain(head, file), separator, width))
-        column = read_table(rows, wanted, parser, spaced=separator == _SPACES)
+    lines = [line for line in head if line.strip() and not COMMENT.match(line)]
+    sample = [line[:10_000] for line in lines[len(lines) // 2 :][-50:]]
+    separator = _find_separator(lines[0] if lines else "", sample, parser)
+    warnings: tuple[str, ...] = ()
+    if separator == "," and _commas_may_be_decimal(sample):
+        separator, warnings = _resolve_commas(head, sample, request.column, parser)
+    if separator == _SPACES and all(len(line.split()) == 1 for line in sample):
+        separator = _WHOLE_LINE  # the only column's name may hold spaces
+    width = most_common(map(len, typical_rows(_split_each(sample, separator))))
+    if separator == _SPACES:  # keep `RSSI (dBm)` in one cell
+        head = [_UNIT_AFTER_NAME.sub(r'"\1"', line) for line in head]
+    warnings += _name_the_row_names(head, separator, parser)
+    rows = chain.from_iterable(_batches(chain(head, file), separator, width))
+    column = read_table(rows, request, spaced=separator == _SPACES)
     return replace(column, warnings=warnings + column.warnings)
+
+
+def _name_the_row_names(head: list[str], separator: str, parser: CellParser) -> tuple[str, ...]:
+    """Give a header from R's write.table the empty first name that write.csv would have."""
+    try:
+        rows = _split_each(head[: 4 * _MOST_TITLE_LINES], separator)
+    except csv.Error:  # a cell that is far too long, which is reported later
+        return ()
+    content = [i for i, row in enumerate(rows) if has_content(row)]
+    width = most_common(len(rows[i]) for i in content)
+    odd = [i for i in content if len(rows[i]) != width and i < _MOST_TITLE_LINES]
+    below = [rows[i] for i in content if odd and i > odd[-1] and len(rows[i]) == width]
+    if not odd or not lacks_row_name(rows[odd[-1]], below, parser):
+        return ()
+    header, last = head[odd[-1]], head[content[-1]]
+    head[odd[-1]] = f'""{separator}{header}'
+    if header.startswith('"') and last.startswith('"'):  # as only R quotes them
+        return ()
+    return (
+        f"the header in row {odd[-1] + 1} has one name fewer than the rows have cells, so the "
+        "first cells were taken for row names, as R writes them; check that it is not the last "
+        "column that lacks a name",
+    )
 
 
 def _prepared(lines: Iterable[str], separator: str) -> Iterable[str]:

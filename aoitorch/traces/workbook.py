@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,16 @@ from typing import Any
 from aoitorch.errors import InputError
 from aoitorch.traces.cells import CellParser
 from aoitorch.traces.columns import MIN_READINGS, Column, check_bytes, folded, quoted
-from aoitorch.traces.layout import HEAD_ROWS, Row, filled_width, find_layout, has_content
+from aoitorch.traces.headers import Row
+from aoitorch.traces.layout import HEAD_ROWS, filled_width, find_layout, has_content
+from aoitorch.traces.request import Request
 from aoitorch.traces.table import read_table
 
 
-def read_workbook(path: Path, wanted: str | int | None, parser: CellParser) -> Column:
+def read_workbook(path: Path, request: Request) -> Column:
     import openpyxl
 
+    wanted = request.column
     with path.open("rb") as file:  # given a path, openpyxl would insist on the extension
         with zipfile.ZipFile(file) as archive:
             if "[Content_Types].xml" not in archive.namelist():
@@ -25,7 +29,8 @@ def read_workbook(path: Path, wanted: str | int | None, parser: CellParser) -> C
         title, mark, rest = str(wanted).partition("!")
         if mark and (named := [sheet for sheet in sheets if folded(sheet.title) == folded(title)]):
             sheets, wanted = named, rest or None
-        return read_table(_rows(_choose_sheet(sheets, wanted, parser)), wanted, parser)
+        sheet = _choose_sheet(sheets, wanted, request.parser)
+        return read_table(_rows(sheet), replace(request, column=wanted))
 
 
 def _choose_sheet(sheets: list[Any], wanted: str | int | None, parser: CellParser) -> Any:
@@ -35,7 +40,8 @@ def _choose_sheet(sheets: list[Any], wanted: str | int | None, parser: CellParse
     for sheet in sheets:
         head = list(islice(_rows(sheet), HEAD_ROWS))
         layout = find_layout(head, wanted, parser, spaced=False)
-        if layout and sum(map(has_content, head[layout.start :])) >= MIN_READINGS:
+        rows = sum(map(has_content, head[layout.start :])) if layout else 0
+        if layout and max(rows, len(layout.numeric)) >= MIN_READINGS:
             tables.append(sheet)
             if isinstance(wanted, str) and folded(wanted) in map(folded, layout.names):
                 with_name.append(sheet)

@@ -198,3 +198,46 @@ def test_the_replay_interval_covers_the_channel_behind_the_trace(tmp_path):
 def test_a_trace_that_drifts_is_flagged(tmp_path):
     faded = np.random.default_rng(0).random(2000) < np.linspace(0, 0.7, 2000)
     assert replayed(write(tmp_path / "t.csv", z=np.where(faded, FADED, CLEAR))).drifts
+
+
+@pytest.fixture
+def nodes(tmp_path):
+    """The keys of a log in which two nodes take turns, and of the same readings as two gains."""
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(50, 60, 200), rng.integers(80, 95, 200)
+    write(tmp_path / "nodes.csv", node=["A", "B"] * 200, loss=np.column_stack([a, b]).ravel())
+    write(tmp_path / "apart.csv", a=-a, b=-b)
+    where = [{"node": "A"}, {"node": "B"}]
+    return (
+        {"name": "trace", "path": tmp_path / "nodes.csv", "unit": "loss_db", "where": where},
+        {"name": "trace", "path": [tmp_path / "apart.csv"] * 2, "unit": "db", "column": ["a", "b"]},
+    )
+
+
+@pytest.mark.parametrize("place", ["channel", "assumed", "mixed"])
+def test_filtered_losses_give_what_the_same_gains_give(nodes, tmp_path, place):
+    log, apart = nodes
+    group = "assumed" if place == "assumed" else "channel"
+    if place == "mixed":
+        log = {"name": "mixed", "each": [log | {"where": one} for one in log["where"]]}
+    given = keys(f"{SMALL} scheme=oma")
+    solution = solve(given | {group: log}, tmp_path / "run")
+    assert solution.aoi == pytest.approx(solve(given | {group: apart}).aoi, rel=1e-9)
+    assert not any("splits" in warning for warning in solution.warnings)
+    (tmp_path / "nodes.csv").unlink()
+    config = EvaluateConfig(
+        run=tmp_path / "run", slots=4000, horizon=100, replay=group != "assumed"
+    )
+    evaluation = evaluate(config, tmp_path / "out")
+    assert evaluation.exact.aoi == pytest.approx(solution.aoi, rel=1e-9)
+    if group == "channel":
+        _, second = rows_of(tmp_path / "out" / "trace_report.csv")
+        assert (second["where"], second["rows_left_out"]) == ("node is B", "200")
+        # The two nodes have as many rows, but not the same ones.
+        assert all("shifted at random" in line for line in evaluation.replayed.method)
+
+
+def test_a_huge_sentinel_is_blamed_for_the_levels_that_it_ruins(tmp_path):
+    trace = write(tmp_path / "t.csv", rssi=[2147483647, *range(-90, -50)])
+    with pytest.raises(InputError, match=r"2147483647 .* add it to channel\.missing"):
+        uplink(f"{SMALL} {trace} channel.unit=db")

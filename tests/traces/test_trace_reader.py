@@ -70,16 +70,6 @@ SHEET = [["time", "rssi"], *([t, x] for t, x in enumerate(RSSI.tolist()))]
 MATRIX = np.column_stack([np.arange(len(RSSI)), RSSI])
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read_content(content, column="rssi", unit="db", missing=(), name="trace.log"):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_trace(path, column, unit, missing)
-
-    return read_content
-
-
 SAME = {
     "clean": (CSV, "rssi"),
     "by number": (CSV, 2),

@@ -1,12 +1,13 @@
 """A measured trace, used as an empirical distribution."""
 
+import os
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Self
 
 import numpy as np
 import torch
-from pydantic import Field
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 from torch import Tensor
 
 from aoitorch.errors import InputError
@@ -15,10 +16,28 @@ from aoitorch.model.tensors import CPU, exact
 from aoitorch.settings import Whole, per_source
 from aoitorch.traces import Trace, read_trace
 from aoitorch.traces.copies import is_copy, read_copy, write_copy
-from aoitorch.traces.reader import Unit
+from aoitorch.traces.reader import UNITS, Unit
+from aoitorch.traces.selection import RowFilter
 
 Column = Whole | str | None
 Sentinel = Annotated[float, Field(allow_inf_nan=True)] | str
+Filters = RowFilter | tuple[RowFilter, ...]
+
+
+def _as_text(path: object) -> object:
+    if isinstance(path, list | tuple):
+        return tuple(map(_as_text, path))
+    return os.fspath(path) if isinstance(path, os.PathLike) else path
+
+
+def _parse_filters(given: object) -> Filters:
+    if isinstance(given, list | tuple):
+        return tuple(map(RowFilter.parse, given))
+    return RowFilter.parse(given)
+
+
+def _plain_filters(where: Filters) -> object:
+    return [one.as_mapping() for one in where] if isinstance(where, tuple) else where.as_mapping()
 
 
 class TraceFading(Fading):
@@ -49,9 +68,14 @@ class TraceFading(Fading):
         ranks = torch.arange(1, levels, device=CPU) * len(self.sorted_gains) // levels
         distinct: Tensor = torch.unique(self.sorted_gains[ranks])
         if not distinct[-1] > 0:
+            zeros = "if 0 means no reading, set channel.missing=[0], or else raise system.levels"
+            # Beside one huge value, such as a sentinel, all other gains round to 0.
+            causes = [one for one in self.trace.warnings if "channel.missing" in one]
+            causes.append("a few readings dwarf the rest: check channel.column and channel.missing")
+            has_zeros = self.trace.low == 0 and self.trace.unit in ("linear", "amplitude")
             raise InputError(
                 "channel.path: every level's threshold is a gain of 0; "
-                "if 0 means no reading, set channel.missing=[0], or else raise system.levels"
+                + (zeros if has_zeros else causes[0])
             )
         return distinct[distinct > 0]  # no power decodes at a gain of 0
 
@@ -66,36 +90,56 @@ class TraceFading(Fading):
         return self.sorted_gains[middles], exact((ends - starts).clamp(min=0)) / total
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _load(
-    path: Path, column: Column, unit: Unit, missing: tuple[Sentinel, ...], version: object
+    path: Path,
+    column: Column,
+    unit: Unit,
+    missing: tuple[Sentinel, ...],
+    where: RowFilter,
+    version: object,
 ) -> TraceFading:
     """`version` only keys the cache, so that an edited file is read again."""
-    if unit == "linear" and column is None and not missing and is_copy(path):
+    if unit == "linear" and column is None and not (missing or where.conditions) and is_copy(path):
         return TraceFading(read_copy(path))
-    return TraceFading(read_trace(path, column, unit, missing))
+    return TraceFading(read_trace(path, column, unit, missing, where))
 
 
 class Measured(Channel):
     name: str = "trace"
-    path: str | tuple[str, ...] = Field(description="a trace file, or one for each source")
+    path: Annotated[str | tuple[str, ...], BeforeValidator(_as_text)] = Field(
+        description="a trace file, or one for each source"
+    )
     column: Column | tuple[Column, ...] = Field(
         default=None, description="a name or a number from 1, or a list with one for each source"
     )
-    unit: Unit = Field(description="db (which covers dBm), linear or amplitude")
+    unit: Unit = Field(description=UNITS)
     missing: Sentinel | tuple[Sentinel, ...] = Field(
         default=(), description="a list of the values that mean no reading, such as [0,-999]"
+    )
+    where: Annotated[Filters, PlainValidator(_parse_filters), PlainSerializer(_plain_filters)] = (
+        Field(
+            default=RowFilter(),
+            description="the rows to keep, such as {node:A}, or a list with one for each source",
+        )
     )
 
     def fadings(self, sources: int) -> tuple[TraceFading, ...]:
         paths = per_source(self.path, sources, "channel.path")
         columns = per_source(self.column, sources, "channel.column")
+        filters: tuple[RowFilter, ...] = per_source(self.where, sources, "channel.where")
         missing = self.missing if isinstance(self.missing, tuple) else (self.missing,)
         fadings = []
-        for name, column in zip(paths, columns, strict=True):
+        for name, column, where in zip(paths, columns, filters, strict=True):
             path = Path(name).expanduser()
-            version = (path.resolve(), path.stat().st_mtime_ns) if path.exists() else None
-            fadings.append(_load(path, column, self.unit, missing, version))
+            status = path.stat() if path.exists() else None
+            version = status and (
+                path.resolve(),
+                status.st_mtime_ns,
+                status.st_ctime_ns,
+                status.st_size,
+            )
+            fadings.append(_load(path, column, self.unit, missing, where, version))
         return tuple(fadings)
 
     def stored_in(self, folder: Path, stem: str, sources: int) -> Channel:
