@@ -7,9 +7,11 @@ from aoitorch.errors import InputError, TooLargeError
 from aoitorch.model.action import Choice, Transmission
 from aoitorch.model.ages import AgeState
 from aoitorch.model.channels import Channel, Fading
+from aoitorch.model.penalties import Penalty
 from aoitorch.model.radio import Radio
+from aoitorch.model.scenario import Scenario
 from aoitorch.model.schemes import Scheme
-from aoitorch.model.uplink import Scenario
+from aoitorch.model.traffic import Traffic
 from aoitorch.policies.base import Policy
 from aoitorch.policies.table import TablePolicy
 from aoitorch.runs.config import SolveConfig
@@ -37,6 +39,7 @@ __all__ = [
     "FiguresConfig",
     "InputError",
     "Learner",
+    "Penalty",
     "Policy",
     "Radio",
     "RunPlan",
@@ -45,6 +48,7 @@ __all__ = [
     "SolveConfig",
     "TablePolicy",
     "TooLargeError",
+    "Traffic",
     "TrainConfig",
     "Transmission",
     "UplinkEnv",

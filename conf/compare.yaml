@@ -3,6 +3,9 @@ defaults:
   - scheme: null  # your own scheme: the baselines run under it, and the verdict names it
   - channel: rayleigh
   - channel@assumed: null
+  - traffic: rounds
+  - shadowing: none
+  - penalty: linear
   - solver: certified
   - common
   - _self_
@@ -32,7 +35,7 @@ hydra:
   job:
     name: compare
   help:
-    footer: ${options:scheme,channel,solver}
+    footer: ${options:scheme,channel,traffic,shadowing,penalty,solver}
     header: |
       Solve one problem under each scheme, and say which wins and by how much.
       Sweep one key (x) for curves and crossovers, or two (x and y) for a map of the winners.

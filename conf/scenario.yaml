@@ -4,7 +4,8 @@ system:
   rate: 1.7  # R, bit/s/Hz
   levels: 128  # K, idle included
   max_rounds: 4  # M
-  power_db: 0.0  # budget, per source; noise power is 1
+  power_db: 0.0  # budget, per source, or unlimited; noise power is 1
+  peak_power_db: null  # the most power on the air, per source
   weights: 1.0  # per source
   max_age: 100  # a number, or auto
   overflow: saturate  # saturate, wrap

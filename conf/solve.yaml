@@ -3,6 +3,9 @@ defaults:
   - scheme: noma
   - channel: rayleigh
   - channel@assumed: null
+  - traffic: rounds
+  - shadowing: none
+  - penalty: linear
   - solver: certified
   - common
   - _self_
@@ -11,7 +14,7 @@ hydra:
   job:
     name: solve
   help:
-    footer: ${options:scheme,channel,solver,launcher,sweeper}
+    footer: ${options:scheme,channel,traffic,shadowing,penalty,solver,launcher,sweeper}
     header: |
       Compute the policy with the least weighted AoI within the power budgets, and prove it optimal.
 

@@ -3,6 +3,9 @@ defaults:
   - scheme: noma
   - channel: rayleigh
   - channel@assumed: null
+  - traffic: rounds
+  - shadowing: none
+  - penalty: linear
   - solver: certified
   - agent: q
   - common
@@ -22,7 +25,7 @@ hydra:
   job:
     name: train
   help:
-    footer: ${options:scheme,channel,solver,agent,launcher,sweeper}
+    footer: ${options:scheme,channel,traffic,shadowing,penalty,solver,agent,launcher,sweeper}
     header: |
       Learn a policy from ACK/NACK alone, and show it beside the optimum and fixed power.
 

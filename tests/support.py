@@ -16,12 +16,13 @@ import yaml
 
 from aoitorch.agents.loop import Trainer
 from aoitorch.evaluation import simulation
-from aoitorch.model.uplink import Scenario
+from aoitorch.model.scenario import Scenario
 from aoitorch.runs.monitor import Monitor
 
 ROOT = Path(__file__).resolve().parents[1]
 SMALL = "system.levels=8 system.max_rounds=2 system.max_age=12 system.rate=1 system.power_db=5"
 _OPTIONS = {"scheme": "noma", "channel": "rayleigh", "solver": "certified", "agent": "q"}
+_OPTIONS |= {"traffic": "rounds", "shadowing": "none", "penalty": "linear"}
 
 
 def keys(overrides):

@@ -114,6 +114,7 @@ class Learner(Named):
     group: ClassVar[str] = "agent"
     package: ClassVar[str] = "aoitorch.agents"
     trains_replicas: ClassVar[bool] = False
+    refuses: ClassVar[tuple[str, ...]] = ()  # keys that it cannot work with: see `Radio.refuse`
 
     @abstractmethod
     def default_slots(self, radio: Radio) -> int:

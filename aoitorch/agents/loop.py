@@ -79,6 +79,7 @@ class Trainer:
             raise InputError(
                 f"agent={learner.name} needs train.replicas=1: for several seeds use -m seed=0,1,2"
             )
+        uplink.radio.refuse(f"agent={learner.name}", learner.refuses)
         self.training, self.seed = training, seed
         self.env = UplinkEnv(uplink, device)
         self._first_gains = self.env.mean_gains
@@ -92,7 +93,7 @@ class Trainer:
         listed = self.agent.listed_actions
         self._stock = listed and AckStock(self.env, listed, self.planned_slots, self._env_generator)
         self.steps, self.step_count = max(1, slots // self.agent.copies), 0
-        self.state = self.env.reset(training.replicas * self.agent.copies)
+        self.state = self.env.reset(training.replicas * self.agent.copies, self._agent_generator)
         self.curve: list[dict[str, float]] = []
         self._sums = self.env.mean_gains.new_zeros(2, *self.state.age.shape)  # age and power
         self._summed_steps, self._clock = 0, (time.perf_counter(), 0)
@@ -120,7 +121,7 @@ class Trainer:
             state, action, self.state = self.agent.run_block(state, room, self._stock, own)
             taken, age, power = len(state.age), state.age.sum(0), action.power.sum(0)
         else:
-            action = self.agent.act(state, progress, own)
+            action = self.env.radio.sendable(self.agent.act(state, progress, own), state)
             self.state, decoded = self.env.step(state, action, fading)
             self.agent.learn(state, action, decoded, self.state, progress, own)
             taken, age, power = 1, state.age, action.power

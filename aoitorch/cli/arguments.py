@@ -14,7 +14,7 @@ from aoitorch.settings import unknown_key
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 PRESETS = ("launcher", "sweeper")
-_GROUPS = ("scheme", "channel", "solver", "agent")
+_GROUPS = ("scheme", "channel", "traffic", "shadowing", "penalty", "solver", "agent")
 _PATH_KEYS = ("run", "resume", "channel.path", "assumed.path", "hydra.run.dir", "hydra.sweep.dir")
 _TEXT_KEYS = (*_PATH_KEYS, "channel.column", "assumed.column", "cache")
 _MULTIRUN_FLAGS = ("-m", "--multirun")

@@ -6,6 +6,7 @@ from torch import Tensor
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState
 from aoitorch.model.channels import Fading
+from aoitorch.model.tensors import exact, seeded, uniform
 from aoitorch.model.uplink import Uplink
 
 
@@ -24,11 +25,30 @@ class UplinkEnv:
         for source, fading in enumerate(uplink.fadings):
             members.setdefault(fading, []).append(source)
         self._members = members
+        process = uplink.radio.ages
+        if process.chains:
+            chains = [process.chain(source) for source in range(uplink.radio.sources)]
+            self._shadow_gains = exact([chain.gains for chain in chains]).float().to(device)
+            moves = exact([chain.transitions for chain in process.chains])
+            first = torch.stack([chain.stationary for chain in process.chains])[:, None]
+            # [chains, Q + 1, Q − 1] cumulative chances; the last row is that of the first slot.
+            self._shadow_limits = (
+                torch.cat([moves, first], 1).cumsum(-1)[..., :-1].float().to(device)
+            )
 
-    def reset(self, copies: int) -> AgeState:
-        """The start state [copies, N]: round 1, age 1."""
+    def reset(self, copies: int, generator: torch.Generator | None = None) -> AgeState:
+        """The start state [copies, N]: round 1, age 1, and shadowing drawn by `generator`."""
         ones = torch.ones(copies, self.radio.sources, dtype=torch.int32, device=self.device)
-        return AgeState(ones, ones.clone())
+        if not self.radio.ages.chains:
+            return AgeState(ones, ones.clone())
+        generator = generator or seeded(0, self.device)
+        shadow = self._next_shadow(ones * self.radio.ages.shadows, generator)
+        return AgeState(ones, ones.clone(), shadow)
+
+    def _next_shadow(self, shadow: Tensor, generator: torch.Generator) -> Tensor:
+        chain = torch.arange(len(self._shadow_limits), device=self.device)
+        draw = uniform((*shadow.shape, 1), generator)
+        return (draw >= self._shadow_limits[chain, shadow]).sum(-1, dtype=torch.int32)
 
     def draw_gains(self, copies: int, generator: torch.Generator) -> Tensor:
         """Power gains [copies, N], independent across copies and sources."""
@@ -40,16 +60,42 @@ class UplinkEnv:
             gains[:, sources] *= fading.sample((copies, len(sources)), generator)
         return gains
 
+    def shadow_gains(self, state: AgeState) -> Tensor | float:
+        """G [copies, N]."""
+        if state.shadow is None:
+            return 1.0
+        return self._shadow_gains.T.gather(0, state.shadow.long())
+
+    def draw(self, state: AgeState, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
+        """This slot's whole gains [copies, N], and the next shadowing states."""
+        if state.shadow is None:
+            return self.draw_gains(len(state.age), generator), None
+        process, following = self.radio.ages, self._next_shadow(state.shadow, generator)
+        if not process.shadow_in_event:
+            return self.draw_gains(len(state.age), generator) * self.shadow_gains(state), following
+        fading = [
+            process.chain(source).sample(now, later, generator)
+            for source, (now, later) in enumerate(zip(state.shadow.T, following.T, strict=True))
+        ]
+        return torch.stack(fading, 1) * self.mean_gains * self.shadow_gains(state), following
+
     def step(
         self, state: AgeState, action: Transmission, generator: torch.Generator
     ) -> tuple[AgeState, Tensor]:
         """One slot: the next state, and who was decoded [copies, N]."""
-        return self.step_on(state, action, self.draw_gains(len(state.age), generator))
+        gains, shadow = self.draw(state, generator)
+        return self.step_on(state, action, gains, generator, shadow)
 
     def step_on(
-        self, state: AgeState, action: Transmission, gains: Tensor
+        self,
+        state: AgeState,
+        action: Transmission,
+        gains: Tensor,
+        generator: torch.Generator | None = None,
+        shadow: Tensor | None = None,
     ) -> tuple[AgeState, Tensor]:
-        """One slot on given gains [copies, N]."""
-        radio = self.radio
+        """One slot on given gains [copies, N]. `shadow` is the next shadowing state."""
+        radio, action = self.radio, self.radio.sendable(action, state)
         decoded = radio.scheme.decode(radio.rate, action, action.power * gains)
-        return radio.ages.advance(state, decoded), decoded
+        following = radio.ages.advance(state, decoded, generator)
+        return following if shadow is None else following._replace(shadow=shadow), decoded

@@ -1,9 +1,10 @@
 """Gymnasium adapters, and policies written against them.
 
-An observation is float32 [2N]: each source's round, then each source's age. An action is integer:
-each source's level (0 is strongest, K − 1 is idle); then, unless the scheme is oma, each source's
-priority (0 to N − 1; the highest is decoded first, or gets the slot under tdma); then, under
-hybrid, 1 to split the slot. The reward is −Σ w(Δ + ½) − Σ β·P, for the given `multipliers` β.
+An observation is float32 [2N]: each source's round, then each source's age; under shadowing each
+source's shadowing state follows. An action is integer: each source's level (0 is strongest, K − 1
+is idle); then, unless the scheme is oma, each source's priority (0 to N − 1; the highest is decoded
+first, or gets the slot under tdma); then, under hybrid, 1 to split the slot, or with several
+subchannels each source's subchannel. The reward is −Σ w·f(Δ) − Σ β·P, for the `multipliers` β.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -22,9 +23,9 @@ from aoitorch.errors import InputError
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeState
 from aoitorch.model.radio import Radio
-from aoitorch.model.schemes import SeparableScheme
+from aoitorch.model.scenario import Scenario
+from aoitorch.model.schemes import SeparableScheme, SubchannelScheme
 from aoitorch.model.tensors import CPU, seeded
-from aoitorch.model.uplink import Scenario
 from aoitorch.policies.base import Policy
 from aoitorch.settings import per_source
 
@@ -35,16 +36,18 @@ ScenarioLike = Scenario | Mapping[str, Any] | None
 
 def action_sizes(radio: Radio) -> list[int]:
     priorities = [] if radio.separable else [radio.sources] * radio.sources
-    return [radio.levels] * radio.sources + priorities + [2] * radio.scheme.may_split
+    split = [radio.subchannels] * radio.sources if radio.subchannels > 1 else []
+    return [radio.levels] * radio.sources + priorities + split + [2] * radio.scheme.may_split
 
 
 def observe(state: AgeState) -> Array:
     return torch.cat(state, dim=-1).float().cpu().numpy()
 
 
-def transmission(radio: Radio, actions: ArrayLike, copies: int) -> Transmission:
+def transmission(radio: Radio, actions: ArrayLike, state: AgeState) -> Transmission:
     """Integer actions [copies, ·] in physical terms. Levels alone keep the sources' own order."""
     sizes, sources, given = action_sizes(radio), radio.sources, np.asarray(actions)
+    copies = len(state.age)
     fitting = given.shape in ((copies, len(sizes)), (copies, sources))
     if (
         not fitting
@@ -57,7 +60,8 @@ def transmission(radio: Radio, actions: ArrayLike, copies: int) -> Transmission:
     action = torch.tensor(given.astype(np.int64), device=radio.weights.device)
     level, priority, split = action.tensor_split([sources, 2 * sources], dim=1)
     order = priority.argsort(dim=1, descending=True, stable=True) if priority.numel() else None
-    return radio.transmit(level, order, split[:, 0] > 0 if split.numel() else None)
+    split = split[:, 0] > 0 if radio.scheme.may_split and split.numel() else split
+    return radio.transmit(level, order, split if split.numel() else None, state)
 
 
 class FunctionPolicy(Policy):
@@ -70,7 +74,7 @@ class FunctionPolicy(Policy):
         return FunctionPolicy(self.function, self.radio.to(device))
 
     def act(self, state: AgeState, generator: torch.Generator) -> Transmission:
-        return transmission(self.radio, self.function(observe(state)), len(state.age))
+        return transmission(self.radio, self.function(observe(state)), state)
 
 
 class _Copies:
@@ -89,6 +93,8 @@ class _Copies:
             )
         uplink = Scenario.parse({} if scenario is None else scenario).build()
         scheme = uplink.radio.scheme
+        if isinstance(scheme, SubchannelScheme) and scheme.subchannels == "auto":
+            raise InputError("scheme.subchannels=auto needs the solver: give the number it found")
         if isinstance(scheme, SeparableScheme) and scheme.shares_are_free:
             raise InputError(
                 "scheme.shares=optimal needs the solver: list the shares that it found"
@@ -97,14 +103,16 @@ class _Copies:
         self.radio = radio = self.env.radio
         given = tuple(np.atleast_1d(multipliers)) if np.ndim(multipliers) else multipliers
         self.prices = np.array(per_source(given, radio.sources, "multipliers"), dtype=float)
-        highest = np.repeat([radio.ages.max_rounds, radio.ages.max_age], radio.sources)
+        ages = radio.ages
+        limits = [ages.max_rounds, ages.max_age] + [ages.shadows - 1] * (ages.shadows > 1)
+        highest = np.repeat(limits, radio.sources)
         self.observation_space = spaces.Box(0, highest.astype(np.float32), dtype=np.float32)
         self.action_space = spaces.MultiDiscrete(action_sizes(radio))
 
     def reset(self, random: np.random.Generator, which: Array) -> None:
         """Return the copies marked in `which` [copies] to the start state."""
         self.generator = seeded(int(random.integers(2**63)), CPU)
-        start = self.env.reset(self.copies)
+        start = self.env.reset(self.copies, self.generator)
         if which.all():
             self.state = start
         else:
@@ -112,20 +120,21 @@ class _Copies:
             pairs = zip(start, self.state, strict=True)
             self.state = type(start)(*(new.where(chosen, old) for new, old in pairs))
 
-    def _aoi(self) -> Array:
-        aoi: Array = (self.state.age.numpy() + SLOT_AGE_OFFSET) @ self.radio.weights.numpy()
-        return aoi
+    def _costs(self) -> dict[str, Array]:
+        age, weights = self.state.age.double(), self.radio.weights.double()
+        parts = {"aoi": age + SLOT_AGE_OFFSET, "cost": self.radio.ages.penalty.of(age)}
+        return {name: (part @ weights).numpy() for name, part in parts.items()}
 
     def silent_info(self) -> dict[str, Array]:
         """The keys of a step's `info`, for a reset: nothing was sent."""
         power = np.zeros((self.copies, self.radio.sources), dtype=np.float32)
-        return {"aoi": self._aoi(), "power": power, "decoded": power > 0}
+        return self._costs() | {"power": power, "decoded": power > 0}
 
     def step(self, actions: ArrayLike) -> tuple[Array, dict[str, Array]]:
-        action, aoi = transmission(self.radio, actions, self.copies), self._aoi()
+        action, costs = transmission(self.radio, actions, self.state), self._costs()
         self.state, decoded = self.env.step(self.state, action, self.generator)
-        info = {"aoi": aoi, "power": action.power.numpy(), "decoded": decoded.numpy()}
-        return -aoi - info["power"] @ self.prices, info
+        info = costs | {"power": action.power.numpy(), "decoded": decoded.numpy()}
+        return -info["cost"] - info["power"] @ self.prices, info
 
 
 class UplinkGymEnv(gymnasium.Env[Array, Array]):

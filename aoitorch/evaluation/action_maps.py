@@ -5,6 +5,7 @@ from torch import Tensor
 
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.model.action import Transmission
+from aoitorch.model.ages import AgeState
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU
 from aoitorch.policies.base import Policy
@@ -12,14 +13,21 @@ from aoitorch.policies.base import Policy
 _MOST_AGE_MAPPED = 250
 
 
-def levels_of(action: Transmission, radio: Radio) -> Tensor:
+def levels_of(action: Transmission, radio: Radio, state: AgeState | None = None) -> Tensor:
     """The level [B, N] nearest to each power: the inverse of `Radio.transmit`."""
     entry = action.power
     if not radio.absolute_levels:
         entry = entry / radio.scheme.required_snr(radio.rate, action)
-    falling = radio.level_table[:, :-1].log()
-    borders = -(falling[:, :-1] + falling[:, 1:]) / 2
-    level = torch.searchsorted(borders.contiguous(), (-entry.log().T - 1e-5).contiguous()).T
+    falling = radio.level_tables[..., :-1].log()
+    borders = (-(falling[..., :-1] + falling[..., 1:]) / 2).contiguous()  # [N, Q, K − 2]
+    sought = (-entry.log().T - 1e-5)[:, None].expand(-1, borders.shape[1], -1).contiguous()
+    by_shadow = torch.searchsorted(borders, sought).permute(2, 0, 1)
+    shadow = None if state is None else state.shadow
+    level = (
+        by_shadow[..., 0]
+        if shadow is None
+        else by_shadow.gather(2, shadow.long()[..., None])[..., 0]
+    )
     return level.where(action.power > 0, radio.idle)
 
 
@@ -35,11 +43,16 @@ def count_actions(
     rounds, ages = radio.ages.max_rounds, min(radio.ages.max_age, _MOST_AGE_MAPPED)
     counts = torch.zeros(shown, rounds * ages, radio.levels, dtype=torch.long, device=env.device)
     source = torch.arange(shown, device=env.device)
-    state = env.reset(max(16, 1024 // radio.sources))
+    state = env.reset(max(16, 1024 // radio.sources), generator)
+    policy.start()
     for _ in range(400):
         action = policy.act(state, generator)
-        row = rounds * (state.age.clamp(max=ages) - 1) + state.round - 1
-        cell = source, row[:, :shown].long(), levels_of(action, radio)[:, :shown]
+        row = rounds * (state.age.clamp(max=ages) - 1) + state.round.clamp(1, rounds) - 1
+        cell = (
+            source,
+            row[:, :shown].long(),
+            levels_of(radio.sendable(action, state), radio, state)[:, :shown],
+        )
         counts.index_put_(cell, counts.new_ones(()), accumulate=True)
         state, _ = env.step(state, action, generator)
     return counts.to(CPU)

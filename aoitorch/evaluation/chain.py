@@ -1,185 +1,105 @@
-"""Exact long-run behaviour of the age process under a stationary policy.
-
-While nobody is decoded, the joint state follows one fixed path. Every such path soon meets a
-*renewal* state: one where some source has just been decoded, or where all are at the cap. These are
-about 2% of the states at the paper's size, so the linear equations are solved on them alone, and
-the other states are filled in along the paths.
-"""
+"""Exact long-run behaviour of any process under a stationary policy."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from aoitorch.errors import TooLargeError
-from aoitorch.model.ages import AgeRule
-from aoitorch.model.tensors import CPU, exact
+from aoitorch.evaluation.renewal import RenewalChain
+from aoitorch.evaluation.space import RESTART, Chain, Matrix, StateSpace, by_source
+from aoitorch.model.tensors import exact
 
-# Each slot restarts from the start state with this probability. Periodic and multichain policies
-# then have one stationary distribution, which tends to the time average from the start state.
-RESTART = 1e-10
-MOST_TRANSITIONS = 16_000_000  # states × outcomes
-_MOST_DENSE = 1100
-_MOST_DENSE_RESCUE = 8000
-
-Solve = Callable[[Tensor, bool], Tensor]
+Array = NDArray[np.float64]
+_MOST_FACTORISED = 1500  # joint states; the factors of several sources fill in fast
+_MOST_FACTORISED_AS_RESCUE = 60_000
+_RESIDUAL = 1e-12
 
 
-def fits(ages: AgeRule, sources: int) -> bool:
-    """Whether the joint states can be listed."""
-    return sources <= 24 and ages.count(sources) * 2**sources <= MOST_TRANSITIONS
+def markov_chain(space: StateSpace, outcomes: Tensor) -> Chain:
+    return (GeneralChain if space.ages.by_chance else RenewalChain)(space, outcomes)
 
 
-class StateSpace:
-    """The S joint states, the B renewal states among them, and the paths between those."""
+class GeneralChain(Chain):
+    """Solves (I − P + 1·startᵀ)h = cost on all states.
 
-    def __init__(self, ages: AgeRule, sources: int) -> None:
-        if not fits(ages, sources):
-            raise TooLargeError(
-                f"{sources} sources with ages up to {ages.max_age} have too many joint states to "
-                "list: lower system.sources, system.max_age or system.max_rounds"
-            )
-        self.ages, self.sources = ages, sources
-        self.states = rounds, age = ages.states(sources, CPU)
-        self.successors = ages.successors(sources, CPU)
-        self.size = len(age)
-        renewal = ((rounds == 1) & (age <= ages.max_rounds)).any(1) | (age == ages.max_age).all(1)
-        paths = renewal.nonzero()
-        self.renewals = len(paths)
-        numbers = torch.where(renewal, renewal.cumsum(0) - 1, self.renewals)
-        self.next_renewal = numbers[self.successors]  # [S, 2^N]; B stands for none
-
-        # jumps[k] is the state 2^k silent slots later; S stands for the path having ended.
-        silent = self.successors[:, 0]
-        jump = torch.cat(
-            [silent.where(~renewal[silent], self.size), silent.new_tensor([self.size])]
-        )
-        self.jumps = []
-        while (jump < self.size).any():
-            self.jumps.append(jump)
-            paths = torch.cat([paths, jump[paths]], dim=1)
-            jump = jump[jump]
-        self.paths = paths  # [B, L]
-        self.steps = (paths.flatten() < self.size).nonzero()[:, 0]  # [T], into the flat paths
-        self.step_origin = self.steps // paths.shape[1]
-        self.step_state = paths.flatten()[self.steps]
-        self.step_target = self.next_renewal[self.step_state]
-
-
-@lru_cache(maxsize=3)
-def state_space(ages: AgeRule, sources: int) -> StateSpace:
-    return StateSpace(ages, sources)
-
-
-class Chain:
-    """The Markov chain with these outcome probabilities [S, 2^N] in each state.
-
-    Rows that sum to λ < 1 make `values` the λ-discounted values, up to a constant.
+    The last term replaces the zero eigenvalue of I − P, and makes start·h the mean cost. The
+    transposed system, with the start on its right side, gives the occupancy.
     """
-
-    def __init__(self, space: StateSpace, outcomes: Tensor) -> None:
-        self.space, self.outcomes = space, outcomes
-        self._onward = outcomes * (1 - RESTART)
-        self._silent = torch.nn.functional.pad(self._onward[:, 0], (0, 1))
-        lasting = self._silent.take(space.paths[:, :-1]).cumprod(1)
-        self._reach = torch.nn.functional.pad(lasting, (1, 0), value=1.0).take(space.steps)
-        duration = self._along_paths(outcomes.new_ones(space.size))
-        self._mean_duration = duration.mean()
-        flow = self._onward.index_select(0, space.step_state) * self._reach[:, None]
-        build = _dense_solver if space.renewals <= _MOST_DENSE else _sparse_solver
-        self._solve = build(space, flow, duration / self._mean_duration)
-
-    def _along_paths(self, per_state: Tensor) -> Tensor:
-        """The expected total [B] of a quantity from each renewal until the next."""
-        space = self.space
-        collected = self._reach * per_state.take(space.step_state)
-        return collected.new_zeros(space.renewals).index_add_(0, space.step_origin, collected)
 
     @cached_property
     def occupancy(self) -> Tensor:
-        """The long-run share of slots [S] spent in each state, from the start state."""
-        space = self.space
-        start = self.outcomes.new_zeros(space.renewals)
-        start[0] = 1
-        visits = self._solve(start, True).clamp(min=0).take(space.step_origin) * self._reach
-        total = visits.new_zeros(space.size).index_add_(0, space.step_state, visits)
-        return total / total.sum()
+        visits = self._solve(self.space.start, transposed=True).clamp(min=0)
+        return visits / visits.sum()
 
     def values(self, cost: Tensor) -> tuple[float, Tensor]:
-        """The mean cost g and relative values h [S] with g + h = cost + P·h."""
-        space, pad = self.space, torch.nn.functional.pad
-        at_renewal = self._solve(self._along_paths(cost), False)
-        gain = at_renewal[0] / self._mean_duration
-        after = pad(at_renewal, (0, 1)).take(space.next_renewal)
-        value = pad(cost - gain + torch.linalg.vecdot(self._onward, after), (0, 1))
-        lasting = self._silent
-        for jump in space.jumps:
-            value = value.addcmul(lasting, value.take(jump))
-            lasting = lasting * lasting.take(jump)
-        return float(gain), value[:-1]
+        values = self._solve(cost, transposed=False)
+        return float(self.space.start @ values), values
 
-
-# Both solvers take I − P + u·e₀ᵀ, where u is the relative duration of each renewal's path. The last
-# term replaces the zero eigenvalue of I − P, and makes the first unknown proportional to g.
-
-
-def _dense_solver(space: StateSpace, flow: Tensor, duration: Tensor) -> Solve:
-    """Factorises only the renewal states that can be entered; the others follow from them."""
-    size = space.renewals
-    inflow = flow.new_zeros(size + 1).index_add_(0, space.step_target.flatten(), flow.flatten())
-    inflow[0], inflow[size] = 1, 0
-    entered = inflow.nonzero()[:, 0]
-    count = len(entered)
-    column = torch.where(inflow > 0, (inflow > 0).cumsum(0) - 1, count)
-    cells = space.step_origin[:, None] * (count + 1) + column.take(space.step_target)
-    moves = flow.new_zeros(size * (count + 1)).index_add_(0, cells.flatten(), flow.flatten())
-    moves = moves.view(size, count + 1)[:, :count]
-    moves[:, 0] -= duration
-    matrix = moves.index_select(0, entered).neg_()
-    matrix.diagonal().add_(1)
-    factors, pivots = torch.linalg.lu_factor(matrix.T)  # LAPACK wants columns: spare a transpose
-
-    def solve(right: Tensor, transposed: bool) -> Tensor:
-        """A transposed right side must be 0 outside the entered states."""
-        found = torch.linalg.lu_solve(factors, pivots, right[entered, None], adjoint=not transposed)
-        whole = torch.zeros_like(right) if transposed else right + moves @ found[:, 0]
-        return whole.index_copy_(0, entered, found[:, 0])
-
-    return solve
-
-
-def _sparse_solver(space: StateSpace, flow: Tensor, duration: Tensor) -> Solve:
-    from scipy import sparse  # slow to import, and small problems never get here
-    from scipy.sparse import linalg
-
-    size = space.renewals
-    step, outcome = ((flow > 0) & (space.step_target < size)).nonzero().unbind(1)
-    starts = np.searchsorted(space.step_origin[step].numpy(), np.arange(size + 1))
-    entries = (flow[step, outcome].numpy(), space.step_target[step, outcome].numpy(), starts)
-    moves = sparse.csr_array(entries, shape=(size, size))
-    first = (duration.numpy(), np.zeros(size, dtype=np.int64), np.arange(size + 1))
-    matrix = sparse.eye_array(size, format="csr") + sparse.csr_array(first, (size, size)) - moves
-    direct: list[Solve] = []
-
-    def solve(right: Tensor, transposed: bool) -> Tensor:
-        if not direct:
-            system, target = matrix.T if transposed else matrix, right.numpy()
-            # BiCGSTAB is the quicker, but can break down or misjudge its own residual.
-            guess = np.full(size, target.mean())
-            found, _ = linalg.bicgstab(system, target, guess, rtol=1e-13, maxiter=150)
-            found = found if np.isfinite(found).all() else None
-            found, failed = linalg.gmres(system, target, found, rtol=1e-12, restart=100, maxiter=4)
-            if not failed:
+    def _solve(self, right: Tensor, transposed: bool) -> Tensor:
+        space = self.space
+        if space.sources > 1 and space.size > _MOST_FACTORISED and "_factors" not in vars(self):
+            if (found := self._iterate(right.numpy(), transposed)) is not None:
                 return exact(found)
-            direct.append(factorise())
-        return direct[0](right, transposed)
+            if space.size > _MOST_FACTORISED_AS_RESCUE:
+                raise TooLargeError(
+                    f"the exact chain of {space.size} states is too large for a policy that mixes "
+                    "so slowly: lower system.max_age, or use solver=index"
+                )
+        return exact(self._factors(right.numpy(), "T" if transposed else "N"))
 
-    def factorise() -> Solve:
-        if size <= _MOST_DENSE_RESCUE:
-            return _dense_solver(space, flow, duration)
-        factors = linalg.splu(matrix.tocsc())
-        return lambda right, flip: exact(factors.solve(right.numpy(), "T" if flip else "N"))
+    @cached_property
+    def _events(self) -> Matrix:
+        """The sparse matrix [S, S] of the slot's event, before chance acts."""
+        from scipy import sparse  # slow to import
 
-    return solve
+        successors, size = self.space.successors, self.space.size
+        starts = np.arange(0, successors.numel() + 1, successors.shape[1])
+        chances = (self.outcomes * (1 - RESTART)).flatten().numpy()
+        events = sparse.csr_array((chances, successors.flatten().numpy(), starts), (size, size))
+        events = events.copy()  # the next line works in place
+        events.eliminate_zeros()
+        return events
+
+    @cached_property
+    def _factors(self) -> Callable[[Array, str], Array]:
+        from scipy import sparse
+        from scipy.sparse import linalg
+
+        space = self.space
+        moves = self._events @ reduce(sparse.kron, space.chance)
+        ones, start = (
+            sparse.csr_array(one) for one in (np.ones((space.size, 1)), space.start[None])
+        )
+        matrix = sparse.eye_array(space.size) - moves + ones @ start
+        solve: Callable[[Array, str], Array] = linalg.splu(matrix.tocsc()).solve
+        return solve
+
+    def _iterate(self, right: Array, transposed: bool) -> Array | None:
+        """By Krylov methods, with no joint matrix for chance; None if they do not converge."""
+        from scipy.sparse import linalg
+
+        space, start = self.space, self.space.start.numpy()
+        events, chance = self._events, space.chance
+        if transposed:
+            events, chance = events.T, [matrix.T for matrix in chance]
+
+        def product(vector: Array) -> Array:
+            if transposed:
+                moved = by_source(chance, torch.from_numpy(events @ vector)).numpy()
+                return np.asarray(vector - moved + start * vector.sum())
+            moved = events @ by_source(chance, torch.from_numpy(vector)).numpy()
+            return np.asarray(vector - moved + start @ vector)
+
+        system = linalg.LinearOperator((space.size, space.size), product, dtype=np.float64)
+        # BiCGSTAB is the quicker, but can break down or misjudge its own residual.
+        guess = np.full(space.size, right.mean())
+        found, _ = linalg.bicgstab(system, right, guess, rtol=_RESIDUAL / 10, maxiter=400)
+        found = found if np.isfinite(found).all() else None
+        found, failed = linalg.gmres(
+            system, right, found, rtol=10 * _RESIDUAL, restart=80, maxiter=6
+        )
+        return None if failed else np.asarray(found)

@@ -17,10 +17,12 @@ class Entry(BaseModel):
     status: Status = "ok"
     aoi: float | None = None
     aoi_margin: float | None = None  # half-width of the 95% interval, if simulated
+    cost: float | None = None  # what is minimised and ranked
+    cost_margin: float | None = None
     lower_bound: float | None = None
     aoi_per_source: tuple[float, ...] = ()
     power: tuple[float, ...] = ()  # linear
-    power_budget: tuple[float, ...] = ()
+    power_budget: tuple[float | None, ...] = ()  # None where unlimited
     multipliers: tuple[float, ...] = ()  # AoI per unit of power, at an optimum
     shares: tuple[float, ...] = ()  # under a separable scheme
     overlap_share: float | None = None  # of slots in which several sources transmit
@@ -30,8 +32,8 @@ class Entry(BaseModel):
 
     @property
     def value(self) -> float:
-        """The AoI, or NaN if there is none."""
-        return float("nan") if self.aoi is None else self.aoi
+        """The cost, or NaN if there is none."""
+        return next((one for one in (self.cost, self.aoi) if one is not None), float("nan"))
 
     @property
     def label(self) -> str:

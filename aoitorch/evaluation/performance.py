@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from aoitorch.evaluation.tail import AgeTail
 from aoitorch.model.radio import Radio
+from aoitorch.model.schemes import SubchannelScheme
 
 _CAP_DISTORTION = 1e-4
 _SLOW_START_SLOTS = 100
@@ -20,19 +22,26 @@ class Performance:
 
     aoi: float  # Σ weight × aoi_per_source
     aoi_per_source: Tensor  # mean of Δ + ½, in slots, unweighted
+    cost: float  # Σ weight × cost_per_source: what solvers and agents minimise
+    cost_per_source: Tensor  # mean of the penalty f(Δ), unweighted
     power: Tensor
+    peak_power: Tensor  # the highest power on the air
     cap_share: Tensor  # share of slots at `system.max_age`
     send_share: Tensor  # share of slots in which each source transmits
     overlap_share: float  # share of slots in which several sources transmit
+    tail: AgeTail | None = None  # left out where only the means are wanted
     # Half-widths of 95% confidence intervals, if simulated; None if exact.
     aoi_margin: float | None = None
     power_margin: Tensor | None = None
+    cost_margin: float | None = None
     settled: bool = True  # False if the start state still weighs on a long run
 
     @classmethod
     def side_by_side(cls, parts: Sequence["Performance"], weights: Tensor) -> "Performance":
         """The exact figures of independent sources, from each one's own."""
         aoi = torch.cat([part.aoi_per_source for part in parts])
+        cost = torch.cat([part.cost_per_source for part in parts])
+        tails = [part.tail for part in parts if part.tail]
         sending = torch.cat([part.send_share for part in parts])
         nobody, one = 1.0, 0.0
         for share in sending.tolist():
@@ -40,7 +49,11 @@ class Performance:
         return cls(
             aoi=float(aoi @ weights),
             aoi_per_source=aoi,
+            cost=float(cost @ weights),
+            cost_per_source=cost,
             power=torch.cat([part.power for part in parts]),
+            peak_power=torch.cat([part.peak_power for part in parts]),
+            tail=AgeTail.side_by_side(tails) if len(tails) == len(parts) else None,
             cap_share=torch.cat([part.cap_share for part in parts]),
             send_share=sending,
             overlap_share=max(0.0, 1 - nobody - one),
@@ -48,8 +61,8 @@ class Performance:
         )
 
     def overspend(self, radio: Radio) -> float:
-        """The largest power/budget − 1 over the sources."""
-        return float((self.power / radio.budgets).max()) - 1
+        """The largest power/budget − 1 over the sources; −1 if none has a budget."""
+        return float((self.power / radio.budgets * radio.limited).max()) - 1
 
     def record(self, radio: Radio) -> dict[str, Any]:
         """The fields that every result file has."""
@@ -57,13 +70,22 @@ class Performance:
             "scheme": radio.scheme.name,
             "aoi": self.aoi,
             "aoi_per_source": self.aoi_per_source.tolist(),
+            "penalty": radio.ages.penalty.name,
+            "cost": self.cost,
+            "cost_per_source": self.cost_per_source.tolist(),
             "power": self.power.tolist(),
-            "power_budget": radio.budgets.tolist(),
+            "power_budget": radio.stated_budgets,
+            "peak_power": self.peak_power.tolist(),
+            **(self.tail.record() if self.tail else {}),
             "cap_share": float(self.cap_share.max()),
             "cap_share_per_source": self.cap_share.tolist(),
             "overlap_share": self.overlap_share,
             "method": "exact" if self.aoi_margin is None else "simulated",
         }
+        if isinstance(radio.scheme, SubchannelScheme):
+            record["subchannels"] = radio.scheme.parts
+        if self.cost_margin is not None:
+            record["cost_interval"] = [self.cost - self.cost_margin, self.cost + self.cost_margin]
         if self.aoi_margin is not None and self.power_margin is not None:
             record["aoi_interval"] = [self.aoi - self.aoi_margin, self.aoi + self.aoi_margin]
             bounds = [self.power - self.power_margin, self.power + self.power_margin]
@@ -71,16 +93,7 @@ class Performance:
         return record
 
     def warnings(self, radio: Radio) -> list[str]:
-        found = []
-        share, ages = float(self.cap_share.max()), radio.ages
-        # A slot at a saturating cap hides about one AoI's worth of age; a wrap hides a cap's worth
-        # of such slots.
-        if share * (ages.max_age if ages.overflow == "wrap" else 1) > _CAP_DISTORTION:
-            found.append(
-                f"source {int(self.cap_share.argmax()) + 1} spends {100 * share:.3g}% of its slots "
-                f"at the age cap of {ages.max_age}, so the AoI is lower than without a cap: "
-                "raise system.max_age, or set it to auto"
-            )
+        found = [*self._cap_warning(radio), *self._peak_warning(radio)]
         if self.overspend(radio) > BUDGET_MARGIN:
             surely = self.power if self.power_margin is None else self.power - self.power_margin
             certain = float((surely / radio.budgets).max()) > 1 + BUDGET_MARGIN
@@ -100,7 +113,44 @@ class Performance:
             )
         return found
 
+    def _cap_warning(self, radio: Radio) -> list[str]:
+        ages = radio.ages
+        # A slot at a saturating cap hides about one AoI's worth of age; a wrap hides a cap's worth
+        # of such slots.
+        share = self.cap_share * (ages.max_age if ages.overflow == "wrap" else 1)
+        cap = torch.full_like(share, ages.max_age)
+        hidden = share * (ages.penalty.of(cap + self.aoi_per_source) - ages.penalty.of(cap))
+        in_cost = hidden > _CAP_DISTORTION * self.cost_per_source
+        if not (in_cost.any() or share.max() > _CAP_DISTORTION):
+            return []
+        source = int(share.where(in_cost | ~in_cost.any(), 0).argmax())
+        what = ages.penalty.quantity if in_cost.any() else "AoI, though not the cost,"
+        return [
+            f"source {source + 1} spends {100 * float(self.cap_share[source]):.3g}% of its slots "
+            f"at the age cap of {ages.max_age}, so the {what} is lower than without a cap: "
+            "raise system.max_age, or set it to auto"
+        ]
 
-def settles(gain: float, values: Tensor, occupancy: Tensor, age: float) -> bool:
-    """Whether the start state is worth few slots' cost, beyond the climb to a typical `age`."""
-    return abs(float(values[0] - occupancy @ values)) < (_SLOW_START_SLOTS + age) * gain
+    def _peak_warning(self, radio: Radio) -> list[str]:
+        """Listed levels are slot averages, so in a part of the slot the radio must send harder."""
+        if not radio.absolute_levels:
+            return []
+        excess = self.peak_power / radio.level_table[:, 0]
+        if radio.peak_power is not None:
+            excess = excess * radio.peak_power.isinf()
+        if excess.max() <= 1 + 1e-5:
+            return []
+        source = int(excess.argmax())
+        on_air, top = (
+            10 * one[source].log10() for one in (self.peak_power, radio.level_table[:, 0])
+        )
+        return [
+            f"source {source + 1} sends {on_air:.1f} dB on the air, above its highest level of "
+            f"{top:.1f} dB, as levels are averages over the whole slot: if that is your radio's "
+            f"limit, set system.peak_power_db={top:.6g}"
+        ]
+
+
+def settles(gain: float, start_excess: float, age: float) -> bool:
+    """Whether the start state is worth few slots' AoI, beyond the climb to a typical `age`."""
+    return abs(start_excess) < (_SLOW_START_SLOTS + age) * gain

@@ -97,16 +97,16 @@ class ReplayEnv(UplinkEnv):
         ]
         shortest = min(map(len, self._gains))
         self._parts = _BATCHES * max(1, min(_PARTS_OF_A_BATCH, shortest // _BATCHES))
-        shape = (self._parts, 1 + 2 * self.radio.sources)  # the count, then ages and powers
+        shape = (self._parts, 1 + 3 * self.radio.sources)  # the count, then ages, costs and powers
         self._sums = {
             track.file: torch.zeros(shape, dtype=torch.float64, device=CPU) for track in self.tracks
         }
         self._starts: list[Tensor] = []
         self._slot = 0
 
-    def reset(self, copies: int) -> AgeState:
+    def reset(self, copies: int, generator: torch.Generator | None = None) -> AgeState:
         self._starts, self._slot = [], 0
-        return super().reset(copies)
+        return super().reset(copies, generator)
 
     def step(
         self, state: AgeState, action: Transmission, generator: torch.Generator
@@ -116,18 +116,20 @@ class ReplayEnv(UplinkEnv):
             torch.randint(len(own), (copies,), generator=generator, device=self.device)
             for own in self._gains
         ]
-        gains = self.draw_gains(copies, generator)
-        seen = exact(torch.cat([torch.ones_like(gains[:, :1]), state.age, action.power], 1).cpu())
+        gains, shadow = self.draw(state, generator)
+        factor = torch.ones_like(gains) * self.shadow_gains(state)
+        cost, power = self.radio.ages.cost(state), self.radio.sendable(action, state).power
+        seen = exact(torch.cat([torch.ones_like(gains[:, :1]), state.age, cost, power], 1).cpu())
         for track, own, start in zip(self.tracks, self._gains, self._starts, strict=True):
             row = (start + self._slot) % len(own)
-            gains[:, list(track.traces)] = own[row]
+            gains[:, list(track.traces)] = own[row] * factor[:, list(track.traces)]
             if self._slot >= self.horizon // 4:  # past the warm-up of `simulate`
                 self._sums[track.file].index_add_(0, (row * self._parts // len(own)).cpu(), seen)
         self._slot += 1
-        return self.step_on(state, action, gains)
+        return self.step_on(state, action, gains, generator, shadow)
 
     def deviations(self) -> list[Tensor]:
-        """For each file, how far each of its parts moves the mean ages and powers [parts, 2N].
+        """For each file, how far each part moves the mean ages, costs and powers [parts, 3N].
 
         The effects of several tracks add up, as they all depend on the same recording.
         """
@@ -172,8 +174,10 @@ def replay(policy: Policy, env: ReplayEnv, generator: torch.Generator, slots: in
     assert found.aoi_margin is not None and found.power_margin is not None
     weights = exact(env.radio.weights.cpu())
     aoi_margin, power_margin, drifts = found.aoi_margin, found.power_margin, False
+    cost_margin = found.cost_margin or 0.0
     for parts in env.deviations():
-        ages, powers = parts.view(_BATCHES, -1, parts.shape[1]).mean(1).chunk(2, dim=1)
+        ages, costs, powers = parts.view(_BATCHES, -1, parts.shape[1]).mean(1).chunk(3, dim=1)
+        cost_margin = math.hypot(cost_margin, margin(costs @ weights))
         aoi_margin = math.hypot(aoi_margin, margin(ages @ weights))
         power_margin = power_margin.hypot(margin(powers))
         aoi = parts[:, : len(weights)] @ weights
@@ -181,5 +185,7 @@ def replay(policy: Policy, env: ReplayEnv, generator: torch.Generator, slots: in
     method = [track.describe(len(env.tracks) > 1) for track in env.tracks]
     if others := len(weights) - sum(len(track.traces) for track in env.tracks):
         method.append(f"sources without a trace ({others}) keep their independent draws")
-    performance = replace(found, aoi_margin=aoi_margin, power_margin=power_margin)
+    performance = replace(
+        found, aoi_margin=aoi_margin, power_margin=power_margin, cost_margin=cost_margin
+    )
     return Replay(performance, found, tuple(method), drifts)

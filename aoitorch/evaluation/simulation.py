@@ -10,7 +10,10 @@ from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.exact import evaluate_exactly
 from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.tail import AgeTail
+from aoitorch.model.action import Transmission
 from aoitorch.model.ages import SLOT_AGE_OFFSET
+from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU, exact, seeded
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
@@ -18,7 +21,7 @@ from aoitorch.policies.table import table_of
 
 FEWEST_COPIES = 32
 _MOST_GAINS_AT_ONCE = 2**17
-_STEPS_IN_FLOAT32 = 128  # sums move to float64 this often
+_MOST_STEPS_SUMMED, _MOST_VALUES_SUMMED = 128, 2**20  # at once, in float32
 
 
 def simulate(
@@ -27,6 +30,7 @@ def simulate(
     generator: torch.Generator,
     slots: int = 4_000_000,
     horizon: int = 4000,
+    fewest_copies: int = FEWEST_COPIES,
 ) -> Performance:
     """Average about `slots` slots, over independent runs from the start state.
 
@@ -34,24 +38,30 @@ def simulate(
     come from the spread between runs, so correlation within a run does not narrow them.
     """
     policy, radio = policy.to(env.device), env.radio
-    copies = max(FEWEST_COPIES, math.ceil(slots / horizon))
+    copies = max(fewest_copies, math.ceil(slots / horizon))
     batches = math.ceil(copies * radio.sources / _MOST_GAINS_AT_ONCE)
-    runs = [
-        _run(policy, env, generator, math.ceil(copies / batches), horizon) for _ in range(batches)
-    ]
-    halves = torch.cat(runs, dim=2)
-    age, power, at_cap, sending, overlap = halves.mean(0)
-    weights, aoi = exact(radio.weights), age + SLOT_AGE_OFFSET
+    counts, size = _Counts(radio), math.ceil(copies / batches)
+    halves = torch.cat(
+        [_run(policy, env, generator, size, horizon, counts) for _ in range(batches)], 2
+    )
+    age, cost, power, sending, overlap = halves.mean(0)
+    weights, aoi = exact(radio.weights.cpu()), age + SLOT_AGE_OFFSET
     drift = (halves[1, 0] - halves[0, 0]) @ weights
+    shares = counts.ages / counts.ages.sum(1, keepdim=True)
     return Performance(
         aoi=float(aoi.mean(0) @ weights),
         aoi_per_source=aoi.mean(0),
+        cost=float(cost.mean(0) @ weights),
+        cost_per_source=cost.mean(0),
         power=power.mean(0),
-        cap_share=at_cap.mean(0),
+        peak_power=counts.peak_power,
+        cap_share=shares[:, radio.ages.max_age - 1 :].sum(1),
         send_share=sending.mean(0),
         overlap_share=float(overlap.mean()),
+        tail=AgeTail.of(shares, counts.decoded_age / counts.decoded),
         aoi_margin=float(margin(aoi @ weights)),
         power_margin=margin(power),
+        cost_margin=float(margin(cost @ weights)),
         settled=bool(drift.mean().abs() <= 2 * margin(drift) + 1e-3 * (aoi @ weights).mean()),
     )
 
@@ -64,31 +74,58 @@ def margin(samples: Tensor) -> Tensor:
     return float(stdtrit(count - 1, 0.975)) * samples.std(0) / math.sqrt(count)
 
 
+class _Counts:
+    """What is pooled over all runs, for each source. Float64, on the CPU."""
+
+    def __init__(self, radio: Radio) -> None:
+        self.radio, zeros = radio, exact([0.0] * radio.sources)
+        self.ages = zeros[:, None].clone()  # [N, oldest age seen]
+        self.peak_power, self.decoded, self.decoded_age = zeros, zeros.clone(), zeros.clone()
+
+    def add(self, age: Tensor, decoded: Tensor, action: Transmission) -> None:
+        """Take in slots [T × copies, N]."""
+        on_air = self.radio.on_air(action).amax(0).cpu()
+        self.peak_power = torch.maximum(self.peak_power, exact(on_air))
+        self.decoded += decoded.sum(0).cpu()
+        self.decoded_age += (age * decoded).sum(0).cpu()
+        age, (sources, listed) = age.cpu().long(), self.ages.shape
+        if (oldest := int(age.max())) > listed:
+            self.ages = torch.nn.functional.pad(self.ages, (0, oldest - listed))
+        cell = (age - 1 + torch.arange(sources, device=CPU) * self.ages.shape[1]).flatten()
+        self.ages.view(-1).index_add_(0, cell, self.ages.new_ones(1).expand(len(cell)))
+
+
 @torch.no_grad()
 def _run(
-    policy: Policy, env: UplinkEnv, generator: torch.Generator, copies: int, horizon: int
+    policy: Policy,
+    env: UplinkEnv,
+    generator: torch.Generator,
+    copies: int,
+    horizon: int,
+    counts: _Counts,
 ) -> Tensor:
-    """Means [2 halves, 5, copies, N] of age, power, at the cap, sending, and several sending."""
-    state = env.reset(copies)
+    """Means [2 halves, 5, copies, N] of age, cost, power, sending, and several sending."""
+    state, radio, half = env.reset(copies, generator), env.radio, max(1, horizon // 2)
+    policy.start()
     for _ in range(horizon // 4):
         state, _ = env.step(state, policy.act(state, generator), generator)
-    half = max(1, horizon // 2)
-    sums = torch.zeros(5, *state.age.shape, dtype=torch.float32, device=env.device)
-    totals = torch.zeros(2, *sums.shape, dtype=torch.float64, device=CPU)
-    age, power, at_cap, sending, overlap = sums
+    totals = torch.zeros(2, 5, *state.age.shape, dtype=torch.float64, device=CPU)
+    block = max(1, min(_MOST_STEPS_SUMMED, _MOST_VALUES_SUMMED // state.age.numel()))
     for total in totals:
-        for step in range(1, half + 1):
-            action = policy.act(state, generator)
-            active = action.power > 0
-            age += state.age
-            power += action.power
-            at_cap += state.age == env.radio.ages.max_age
-            sending += active
-            overlap += active.sum(-1, keepdim=True) > 1
-            state, _ = env.step(state, action, generator)
-            if step % _STEPS_IN_FLOAT32 == 0 or step == half:
-                total += sums.to(CPU)
-                sums.zero_()
+        for done in range(0, half, block):
+            slots = []
+            for _ in range(min(block, half - done)):
+                age, action = state.age, radio.sendable(policy.act(state, generator), state)
+                state, decoded = env.step(state, action, generator)
+                slots.append((age, decoded, action))
+            ages, decodings, actions = zip(*slots, strict=True)
+            age, action = torch.cat(ages), Transmission(*map(torch.cat, zip(*actions, strict=True)))
+            counts.add(age, torch.cat(decodings), action)
+            age, active = age.float(), action.power > 0
+            several = active.sum(-1, keepdim=True) > 1
+            parts = age, radio.ages.penalty.of(age), action.power, active, several
+            for own, part in zip(total, parts, strict=True):
+                own += part.view(len(slots), copies, -1).sum(0).cpu()
     return totals / half
 
 

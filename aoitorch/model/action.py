@@ -11,7 +11,9 @@ class Choice(NamedTuple):
 
     level: Tensor  # [..., N] long, from 0 (strongest) to K − 1 (idle)
     order: Tensor  # [..., N] long, the sources from 0, first decoded first
-    split: Tensor  # [...] bool, whether the transmitting sources divide the slot
+    # How the slot is divided. [...] bool: whether the transmitting sources share it equally.
+    # With several subchannels, [..., N] long: each source's subchannel, from 0.
+    split: Tensor
 
     def take(self, index: Tensor | slice) -> "Choice":
         return Choice(self.level[index], self.order[index], self.split[index])

@@ -1,15 +1,22 @@
 """What the transmitters know: everything but the channel."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from aoitorch.errors import InputError
 from aoitorch.model.action import Choice, Transmission
-from aoitorch.model.ages import AgeRule
-from aoitorch.model.schemes import Scheme, SeparableScheme
+from aoitorch.model.ages import AgeState
+from aoitorch.model.channels.base import TIE_MARGIN
+from aoitorch.model.process import Process
+from aoitorch.model.schemes import Scheme, SeparableScheme, SubchannelScheme
 from aoitorch.model.tensors import CPU, lookup
+
+_NO_BUDGET = 1e37  # near the largest float32
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,13 +25,15 @@ class Radio:
 
     scheme: Scheme
     rate: float
-    ages: AgeRule
+    ages: Process
     weights: Tensor  # [N]
-    nominal_power: Tensor  # [N] `system.power_db`, linear
+    nominal_power: Tensor  # [N] `system.power_db`, linear; infinite if unlimited
     # [N, K], strongest first, idle (0) last. A source with fewer levels repeats its weakest.
     level_table: Tensor
     # Whether the table holds powers. If not, it holds 1/zᵢ, the power per unit of required SNR.
     absolute_levels: bool
+    shadow_table: Tensor | None = None  # [N, Q, K]: the table in each shadowing state, if it varies
+    peak_power: Tensor | None = None  # [N] the most power on the air, linear, if any has a limit
 
     @property
     def sources(self) -> int:
@@ -42,33 +51,122 @@ class Radio:
     def separable(self) -> bool:
         return isinstance(self.scheme, SeparableScheme)
 
+    @property
+    def subchannels(self) -> int:
+        return self.scheme.parts if isinstance(self.scheme, SubchannelScheme) else 1
+
+    @cached_property
+    def limited(self) -> Tensor:
+        """Which sources [N] have a budget."""
+        return self.nominal_power.isfinite()
+
     @cached_property
     def budgets(self) -> Tensor:
-        """The limits [N] on mean power, linear."""
-        return self.scheme.budgets(self.nominal_power)
+        """The limits [N] on mean power, linear.
+
+        A source without a budget gets one that it cannot reach, so that no solver or agent need
+        treat it apart. Results show `stated_budgets`.
+        """
+        budgets = self.scheme.budgets(self.nominal_power)
+        strongest = self.level_tables[..., 0].amax(1)
+        if not self.absolute_levels:
+            strongest = strongest * self.scheme.most_required_snr(self.rate, strongest)
+        return budgets.where(self.limited, (2 * strongest).clamp(max=_NO_BUDGET))
+
+    @property
+    def stated_budgets(self) -> list[float | None]:
+        pairs = zip(self.budgets.tolist(), self.limited.tolist(), strict=True)
+        return [budget if limited else None for budget, limited in pairs]
+
+    @property
+    def level_tables(self) -> Tensor:
+        """`level_table` in each shadowing state [N, Q, K]."""
+        if self.shadow_table is None:
+            return self.level_table[:, None].expand(-1, self.ages.shadows, -1)
+        return self.shadow_table
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Radio":
+        """A copy with `change` applied to each per-source tensor."""
+        parts = {one.name: getattr(self, one.name) for one in fields(self)}
+        changed: dict[str, Any] = {k: change(v) for k, v in parts.items() if isinstance(v, Tensor)}
+        return replace(self, **changed)
+
+    def refuse(self, who: str, keys: Iterable[str], remedy: str = "") -> None:
+        """Raise InputError if any of these keys is in use, as `who` cannot work with it."""
+        ages, scheme = self.ages, self.scheme
+        in_use = {
+            "traffic": ages.traffic.name != "rounds" and f"traffic={ages.traffic.name}",
+            "shadowing": ages.shadows > 1 and "shadowing",
+            "penalty": ages.penalty.name != "linear" and f"penalty={ages.penalty.name}",
+            "scheme.subchannels": self.subchannels > 1 and f"scheme.subchannels={self.subchannels}",
+            "scheme.max_superposed": getattr(scheme, "max_superposed", 0)
+            and "scheme.max_superposed",
+            "system.peak_power_db": self.peak_power is not None and "system.peak_power_db",
+            "system.power_db": not self.limited.all() and "system.power_db=unlimited",
+            "system.overflow": ages.overflow == "wrap" and "system.overflow=wrap",
+        }
+        if found := next(filter(None, map(in_use.__getitem__, keys)), None):
+            raise InputError(f"{who} does not work with {found}: {remedy or 'leave that key out'}")
 
     def to(self, device: torch.device, dtype: torch.dtype = torch.float32) -> "Radio":
-        return replace(
-            self,
-            weights=self.weights.to(dtype).to(device),
-            nominal_power=self.nominal_power.to(dtype).to(device),
-            level_table=self.level_table.to(dtype).to(device),
-        )
+        return self._map(lambda part: part.to(dtype).to(device))
 
     def transmit(
-        self, level: Tensor, order: Tensor | None = None, split: Tensor | None = None
+        self,
+        level: Tensor,
+        order: Tensor | None = None,
+        split: Tensor | None = None,
+        state: AgeState | None = None,
     ) -> Transmission:
-        """The physical action for the fields of a Choice; the scheme overrules what it forbids."""
+        """The physical action for the fields of a Choice; the scheme overrules what it forbids.
+
+        A source with no update stays idle. A level above the peak power gives way to the strongest
+        one below it. Under shadowing, the powers depend on `state`, which must then be given.
+        """
         plain = Transmission.of(level)
-        split = split if split is not None and self.scheme.may_split else plain.split
-        asked = Choice(level, plain.order if order is None else order, split)
-        active, choice = self.scheme.admit(level < self.idle, asked)
-        entries = lookup(self.level_table, level + plain.order * self.levels) * active
-        action = Transmission(entries, choice.order, choice.split)
+        asked = Choice(level, plain.order if order is None else order, plain.split)
+        if split is not None and (self.scheme.may_split or split.dtype != torch.bool):
+            asked = asked._replace(split=split)
+        active = level < self.idle
+        if state is not None and self.ages.may_be_empty:
+            active = active & (state.round > 0)
+        active, choice = self.scheme.admit(active, asked)
+        table, row = self.level_table, plain.order
+        if self.shadow_table is not None:
+            if state is None or state.shadow is None:
+                raise InputError(
+                    "under shadowing a level's power depends on the state: this agent or policy "
+                    "must pass state= to Radio.transmit, or use shadowing=none"
+                )
+            table, row = self.shadow_table, row * self.ages.shadows + state.shadow
+        entries, first = table.flatten(), row * self.levels
+        if self.peak_power is not None:
+            # Whoever cannot send at all leaves first, as that lowers what the others need.
+            room = self._room(Transmission(active * entries[first], choice.order, choice.split))
+            active = active & (entries[first + self.idle - 1] <= room)
+            room = self._room(Transmission(active * entries[first], choice.order, choice.split))
+            level = torch.maximum(level, _first_within(entries, first, self.idle, room))
+        action = Transmission(lookup(entries, level + first) * active, choice.order, choice.split)
         if self.absolute_levels:
             return action
-        power = entries * self.scheme.required_snr(self.rate, action)
+        power = action.power * self.scheme.required_snr(self.rate, action)
         return action._replace(power=power.clamp_(max=torch.finfo(power.dtype).max))
+
+    def _room(self, action: Transmission) -> Tensor:
+        """The largest table entry [..., N] that keeps each source within its peak power."""
+        assert self.peak_power is not None
+        room = self.peak_power * self.scheme.slot_share(action) / TIE_MARGIN
+        return room if self.absolute_levels else room / self.scheme.required_snr(self.rate, action)
+
+    def sendable(self, action: Transmission, state: AgeState) -> Transmission:
+        """The action without the sources that hold no update: they send and spend nothing."""
+        if not self.ages.may_be_empty:
+            return action
+        return action._replace(power=action.power * (state.round > 0))
+
+    def on_air(self, action: Transmission) -> Tensor:
+        """Each source's power [..., N] while it transmits: its slot average over its share."""
+        return action.power / self.scheme.slot_share(action)
 
     def choices(self, levels: Tensor | None = None) -> Choice:
         """Every distinct action, on the CPU; optionally only with these transmitting levels."""
@@ -76,26 +174,45 @@ class Radio:
         return self.scheme.choices(self.sources, levels, self.idle)
 
     def solo_powers(self) -> Tensor:
-        """The power [N, K] of each level when no other source transmits."""
-        if self.absolute_levels:
-            return self.level_table
+        """The power [N, K] of each level when no other source transmits, at a shadowing of 0 dB."""
+        return self._solo(self.level_table[:, None])[:, 0]
+
+    def solo_powers_by_shadow(self) -> Tensor:
+        """The same in each shadowing state [N, Q, K]."""
+        return self._solo(self.level_tables)
+
+    def _solo(self, tables: Tensor) -> Tensor:
         silent = Transmission.of(torch.zeros_like(self.weights)[None])
-        return self.level_table * self.scheme.required_snr(self.rate, silent).reshape(-1, 1)
+        if self.peak_power is not None:
+            within = tables * (tables <= self._room(silent).reshape(-1, 1, 1))
+            tables = torch.minimum(tables, within.amax(-1, keepdim=True))
+        if self.absolute_levels:
+            return tables
+        return tables * self.scheme.required_snr(self.rate, silent).reshape(-1, 1, 1)
 
     def normalised(self) -> "Radio":
         """The paper's normalised powers: each source's K levels, scaled to average its budget."""
+        if not self.limited.all():
+            raise InputError(
+                "system.power_db=unlimited leaves no budget to scale the levels to: "
+                "set agent.normalised_powers=false"
+            )
         table = self.level_table / self.level_table.mean(1, keepdim=True) * self.budgets[:, None]
-        return replace(self, level_table=table, absolute_levels=True)
+        return replace(self, level_table=table, shadow_table=None, absolute_levels=True)
 
     def only(self, source: int) -> "Radio":
         """One source by itself, keeping its share under a separable scheme."""
         scheme, pick = self.scheme, slice(source, source + 1)
         if isinstance(scheme, SeparableScheme):
             scheme = scheme.with_shares(scheme.shares_of(self.sources)[pick])
-        return replace(
-            self,
-            scheme=scheme,
-            weights=self.weights[pick],
-            nominal_power=self.nominal_power[pick],
-            level_table=self.level_table[pick],
-        )
+        alone = self._map(lambda part: part[pick])
+        return replace(alone, scheme=scheme, ages=self.ages.only(source))
+
+
+def _first_within(entries: Tensor, first: Tensor, count: int, room: Tensor) -> Tensor:
+    """By bisection, the first of the `count` falling entries from `first` that is ≤ `room`."""
+    found = torch.zeros_like(room, dtype=torch.long)
+    for step in (1 << bit for bit in reversed(range(count.bit_length()))):
+        tried = (found + step).clamp_(max=count)
+        found = tried.where(entries[first + tried - 1] > room, found)
+    return found

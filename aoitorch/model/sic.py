@@ -19,7 +19,7 @@ _MOST_UNROLLED = 8  # torch's scans are slow along so short an axis
 
 def sinr_threshold(rate: float) -> float:
     """γ = 2^R − 1."""
-    return math.expm1(rate * math.log(2))
+    return math.expm1(min(rate, MOST_BITS) * math.log(2))
 
 
 def _by_position(by_source: Tensor, order: Tensor) -> Tensor:
@@ -62,6 +62,7 @@ def _all_so_far(passed: Tensor) -> Tensor:
 @lru_cache(maxsize=64)
 def _ladder(rate: float, sources: int, device: torch.device, dtype: torch.dtype) -> Tensor:
     steps = [sinr_threshold(rate) * 2 ** min(rate * later, MOST_BITS) for later in range(sources)]
+    steps = [min(step, 2 ** (MOST_BITS + 20)) for step in steps]  # stays a float32
     return torch.tensor(steps, device=device, dtype=dtype)
 
 

@@ -1,5 +1,6 @@
 """The probabilities of the outcomes of `sic.decode`. Float64, on the CPU."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -39,14 +40,24 @@ def ordered_outcomes(
 
 
 def adaptive_outcomes(rate: float, mean_snr: Tensor, fadings: Sequence[Fading]) -> Tensor:
-    """Outcome probabilities [A, 4] when the receiver tries both orders of two sources."""
-    if mean_snr.shape[-1] > 2:
+    """Outcome probabilities [A, 2^N] when the receiver tries both orders of a pair."""
+    sources, active = mean_snr.shape[-1], mean_snr > 0
+    if (active.sum(-1) > 2).any():
         raise TooLargeError(
-            "scheme.order=adaptive is exact for two sources only: set system.sources=2 or "
-            "scheme.order=optimal (train and evaluate simulate it for any number)"
+            "scheme.order=adaptive is exact for two superposed sources only: set system.sources=2, "
+            "scheme.max_superposed=2 or scheme.order=optimal (train and evaluate simulate it for "
+            "any number)"
         )
-    order = torch.arange(mean_snr.shape[-1], device=mean_snr.device).expand(mean_snr.shape)
+    order = torch.arange(sources, device=mean_snr.device).expand(mean_snr.shape)
     outcomes = ordered_outcomes(rate, mean_snr, order, fadings, "sinr")
+    if sources > 2:
+        for one, other in itertools.combinations(range(sources), 2):
+            rows = (active[:, one] & active[:, other]).nonzero()
+            first, second = bit_values(sources, order.device)[[one, other]].tolist()
+            pair = mean_snr[rows[:, 0]][:, [one, other]], (fadings[one], fadings[other])
+            if len(rows):
+                outcomes[rows, [0, second, first, first + second]] = adaptive_outcomes(rate, *pair)
+        return outcomes
     both = (mean_snr > 0).sum(-1) == 2
     if not both.any():
         return outcomes

@@ -1,19 +1,20 @@
 """The `system` config group."""
 
+import math
 from typing import Annotated, ClassVar, Literal, Self
 
 import torch
 from pydantic import Field, model_validator
 from torch import Tensor
 
-from aoitorch.errors import InputError
-from aoitorch.model.ages import AgeRule
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.settings import Real, Settings, Whole, per_source
 
 LARGEST_AGE = 10**6  # also the cap that `auto` stands for
 MOST_LEVELS = 4096
+MOST_SOURCES = 10_000
 Decibels = Annotated[Real, Field(ge=-150, le=150)]
+PowerLimit = Decibels | Literal["unlimited"]
 Weight = Annotated[Real, Field(ge=1e-6, le=1e6)]
 PER_SOURCE_DB = "dB from -150 to 150, one value or one for each source"
 
@@ -41,13 +42,24 @@ class DecibelRange(Settings):
 class System(Settings):
     group: ClassVar[str] = "system"
 
-    sources: Whole = Field(default=2, ge=1, le=10_000, description="a whole number, 1 to 10000")
+    sources: Whole = Field(
+        default=2, ge=1, le=MOST_SOURCES, description="a whole number, 1 to 10000"
+    )
     rate: Real = Field(default=1.7, ge=1e-6, le=20, description="bit/s/Hz from 1e-6 to 20")
     levels: Whole = Field(
         default=128, ge=2, le=MOST_LEVELS, description=f"a whole number, 2 to {MOST_LEVELS}"
     )
     max_rounds: Whole = Field(default=4, ge=1, le=64, description="a whole number, 1 to 64")
-    power_db: Decibels | tuple[Decibels, ...] = Field(default=0.0, description=PER_SOURCE_DB)
+    power_db: PowerLimit | tuple[PowerLimit, ...] = Field(
+        default=0.0,
+        description="the budget on mean power: dB from -150 to 150 or unlimited, one value or "
+        "one for each source",
+    )
+    peak_power_db: PowerLimit | tuple[PowerLimit | None, ...] | None = Field(
+        default=None,
+        description="the most power on the air: dB from -150 to 150 or null, one value or one for "
+        "each source",
+    )
     weights: Weight | tuple[Weight, ...] = Field(
         default=1.0, description="numbers from 1e-6 to 1e6, one value or one for each source"
     )
@@ -71,18 +83,17 @@ class System(Settings):
     def _check_together(self) -> Self:
         per_source(self.power_db, self.sources, "system.power_db")
         per_source(self.weights, self.sources, "system.weights")
-        if self.max_age != "auto" and self.max_age < self.max_rounds:
-            raise InputError(
-                f"system.max_age={self.max_age} is not allowed: use at least "
-                f"system.max_rounds={self.max_rounds}, or auto"
-            )
+        per_source(self.peak_power_db, self.sources, "system.peak_power_db")
         return self
 
     @property
-    def ages(self) -> AgeRule:
-        if self.max_age == "auto":  # the cap is then too far away for its rule to matter
-            return AgeRule(self.max_rounds, LARGEST_AGE)
-        return AgeRule(self.max_rounds, self.max_age, self.overflow)
+    def age_cap(self) -> int:
+        return LARGEST_AGE if self.max_age == "auto" else self.max_age
+
+    def power_limits(self, key: Literal["power_db", "peak_power_db"]) -> Tensor:
+        """The linear limits [N] that this key sets; infinity where it sets none."""
+        limits = per_source(getattr(self, key), self.sources, f"system.{key}")
+        return from_db([math.inf if one in (None, "unlimited") else one for one in limits])
 
     @property
     def given_powers(self) -> Tensor | None:

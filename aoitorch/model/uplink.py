@@ -1,24 +1,20 @@
-"""A whole problem: the radio and the true channel, and the settings that describe them."""
+"""A whole problem: the radio and the true channel."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Self
+from typing import Any
 
 import torch
-from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 from torch import Tensor
 
-from aoitorch.errors import InputError
 from aoitorch.model.action import Transmission
-from aoitorch.model.channels import Channel, Fading
-from aoitorch.model.channels.mixed import AnyChannel
+from aoitorch.model.ages import all_digits
+from aoitorch.model.channels import Fading
 from aoitorch.model.radio import Radio
-from aoitorch.model.schemes import Scheme, SeparableScheme
-from aoitorch.model.system import System, from_db
-from aoitorch.model.tensors import exact
-from aoitorch.settings import Settings, per_source
-
-MOST_MEAN_SNR_DB = 100
+from aoitorch.model.schemes import SeparableScheme, SubchannelScheme
+from aoitorch.model.system import from_db
+from aoitorch.model.tensors import CPU, exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +26,61 @@ class Uplink:
     mean_gains: Tensor  # [N] linear
     assumed: tuple[Fading, ...] = ()  # what the levels were built for, if not `fadings`
 
-    def outcome_probabilities(self, action: Transmission) -> Tensor:
-        """For each action [A], the probability [A, 2^N] of each outcome of `outcome_bits`."""
-        mean_snr = action.power * self.mean_gains
-        radio = self.radio
-        return radio.scheme.outcome_probabilities(radio.rate, action, mean_snr, self.fadings)
+    def outcome_probabilities(self, action: Transmission, shadow: Tensor | None = None) -> Tensor:
+        """The probability [A, E] of each event of the process, for actions [A, N].
+
+        Under shadowing, give each action's shadowing states [A, N]. Events are the outcomes of
+        `outcome_bits`, unless the same draw decides the next shadowing state.
+        """
+        mean_snr, radio = action.power * self.mean_gains, self.radio
+        process, odds = radio.ages, radio.scheme.outcome_probabilities
+        if shadow is None:
+            assert process.shadows == 1, "under shadowing, the odds depend on the state"
+            return odds(radio.rate, action, mean_snr, self.fadings)
+        chains = [process.chain(source) for source in range(radio.sources)]
+        mean_snr = mean_snr * exact([chain.gains for chain in chains]).T.gather(0, shadow)
+        if not process.shadow_in_event:
+            return odds(radio.rate, action, mean_snr, self.fadings)
+        ends = all_digits(process.shadows, radio.sources, CPU).tolist()
+        events = mean_snr.new_zeros(len(mean_snr), 2**radio.sources, len(ends))
+        for start in shadow.unique(dim=0):
+            rows = (shadow == start).all(1)
+            own, snr = action.take(rows), mean_snr[rows]
+            for number, end in enumerate(ends):
+                steps = list(zip(chains, start.tolist(), end, strict=True))
+                if chance := math.prod(chain.transitions[q][to] for chain, q, to in steps):
+                    fadings = [chain.fadings[q][to] for chain, q, to in steps]
+                    events[rows, :, number] = chance * odds(radio.rate, own, snr, fadings)
+        return events.flatten(1)
+
+    def solo_events(self, power: Tensor) -> Tensor:
+        """Each source's event probabilities [N, Q, A, E] if it alone sends, at powers [N, Q, A].
+
+        The second axis of `power` may be 1, for all shadowing states.
+        """
+        radio, process = self.radio, self.radio.ages
+        silent = Transmission.of(torch.zeros_like(radio.weights)[None])
+        required = radio.scheme.required_snr(radio.rate, silent).reshape(-1, 1, 1)
+        mean_snr = (power * self.mean_gains[:, None, None]).expand(-1, process.shadows, -1)
+        if process.chains:
+            mean_snr = mean_snr * exact([chain.gains for chain in process.chains])[..., None]
+        floor, members = required / mean_snr, dict[tuple[Fading, Any], list[int]]()
+        for source, fading in enumerate(self.fadings):
+            chain = process.chain(source) if process.shadow_in_event else None
+            members.setdefault((fading, chain), []).append(source)
+        events = floor.new_zeros(*floor.shape, 2, process.event_count(1) // 2)
+        for (fading, chain), rows in members.items():
+            own = floor[rows].clamp(max=1e300)
+            if chain is None:
+                success, step = fading.survival(own)[..., None], exact(1.0)
+            else:
+                by_state = [
+                    torch.stack([one.survival(own[:, q]) for one in row], -1)
+                    for q, row in enumerate(chain.fadings)
+                ]
+                success, step = torch.stack(by_state, 1), exact(chain.transitions)[:, None]
+            events[rows] = torch.stack([step * (1 - success), step * success], -2)
+        return events.flatten(-2)
 
     def only(self, source: int) -> "Uplink":
         """One source of a separable scheme, as a problem of its own."""
@@ -46,59 +92,11 @@ class Uplink:
         assert isinstance(scheme, SeparableScheme)
         return replace(self, radio=replace(self.radio, scheme=scheme.with_shares(shares)))
 
+    def with_subchannels(self, count: int) -> "Uplink":
+        scheme = self.radio.scheme
+        assert isinstance(scheme, SubchannelScheme)
+        return replace(self, radio=replace(self.radio, scheme=scheme.with_subchannels(count)))
+
     def with_gain_change(self, decibels: Tensor) -> "Uplink":
         """The same radio and levels, after the true mean gains [N] have moved."""
         return replace(self, mean_gains=self.mean_gains * from_db(decibels))
-
-
-class Scenario(Settings):
-    """The config groups that define a problem."""
-
-    system: Annotated[System, BeforeValidator(System.parse)] = System()
-    scheme: Annotated[SerializeAsAny[Scheme], BeforeValidator(Scheme.parse)] = Field(
-        default_factory=lambda: Scheme.parse("noma")
-    )
-    channel: AnyChannel = Field(default_factory=lambda: Channel.parse("rayleigh"))
-    assumed: AnyChannel | None = None  # the channel that the levels are built for, if another
-
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
-        sources = self.system.sources
-        self.scheme.check(sources)
-        mean_snr_db = 10 * (self._nominal_power() * self.channel.mean_gains(sources)).log10()
-        if mean_snr_db.abs().max() > MOST_MEAN_SNR_DB + 1e-9:
-            raise InputError(
-                "system.power_db + channel.mean_gain_db is the mean SNR (noise power is 1): "
-                f"keep it from -{MOST_MEAN_SNR_DB} to {MOST_MEAN_SNR_DB} dB"
-            )
-        return self
-
-    def _nominal_power(self) -> Tensor:
-        return from_db(per_source(self.system.power_db, self.system.sources, "system.power_db"))
-
-    def build(self) -> Uplink:
-        system, sources = self.system, self.system.sources
-        given = system.given_powers
-        table = self._inverse_thresholds() if given is None else given.expand(sources, -1)
-        radio = Radio(
-            scheme=self.scheme,
-            rate=system.rate,
-            ages=system.ages,
-            weights=exact(per_source(system.weights, sources, "system.weights")),
-            nominal_power=self._nominal_power(),
-            level_table=torch.nn.functional.pad(table, (0, 1)),
-            absolute_levels=given is not None,
-        )
-        assumed = self.assumed.fadings(sources) if self.assumed else ()
-        return Uplink(
-            radio, self.channel.fadings(sources), self.channel.mean_gains(sources), assumed
-        )
-
-    def _inverse_thresholds(self) -> Tensor:
-        channel, sources = self.assumed or self.channel, self.system.sources
-        fadings = channel.fadings(sources)
-        found = {fading: fading.thresholds(self.system.levels) for fading in set(fadings)}
-        width = max(map(len, found.values()))
-        padded = {one: torch.cat([z, z[-1].expand(width - len(z))]) for one, z in found.items()}
-        thresholds = torch.stack([padded[fading] for fading in fadings])
-        return 1 / (thresholds * channel.mean_gains(sources)[:, None])

@@ -7,10 +7,11 @@ import torch
 
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState
+from aoitorch.model.radio import Radio
 
 
 class Policy(ABC):
-    """A frozen, stationary, possibly randomised rule from ages to physical transmissions."""
+    """A frozen, possibly randomised rule from states to physical transmissions."""
 
     kind: ClassVar[str] = ""  # names the module of `aoitorch.policies` that can restore it
 
@@ -22,8 +23,15 @@ class Policy(ABC):
         """The policy ready to act in a float32 environment on `device`."""
         return self
 
+    def start(self) -> None:  # noqa: B027 (most policies have no memory)
+        """Forget earlier slots: the next `act` is the first of a run."""
+
+    def fits(self, radio: Radio) -> bool:
+        """Whether the policy can act on this radio."""
+        return self.suits(radio.sources, radio.ages.max_rounds)
+
     def suits(self, sources: int, max_rounds: int) -> bool:
-        """Whether the policy can act in such a system."""
+        """What `fits` asks, unless it is overridden."""
         return True
 
     def as_table(self) -> "Policy | None":

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from aoitorch.model.ages import AgeRule, AgeState
+from aoitorch.model.ages import AgeState
+from aoitorch.model.process import Process
 from aoitorch.model.tensors import uniform
 from aoitorch.policies.seating import Offer
 
@@ -34,7 +35,7 @@ class Heads(nn.Module):
     key. A second small network gives each seat and level a code. No weight's shape depends on N.
     """
 
-    def __init__(self, ages: AgeRule, inputs: Inputs, hidden: int) -> None:
+    def __init__(self, ages: Process, inputs: Inputs, hidden: int) -> None:
         """The weights start at zero, on the inputs' device: call `randomise` or load some."""
         super().__init__()
         self.ages, self.inputs, self.hidden = ages, inputs, hidden

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import AgeRule, AgeState
+from aoitorch.model.ages import AgeState
+from aoitorch.model.process import Process
 from aoitorch.model.tensors import CPU, uniform
 from aoitorch.policies.base import Policy
 from aoitorch.policies.heads import Heads, Inputs
@@ -93,7 +94,7 @@ class NetworkPolicy(Policy):
         }
 
 
-def _listed(ages: AgeRule, actions: Transmission, odds: Tensor) -> TablePolicy:
+def _listed(ages: Process, actions: Transmission, odds: Tensor) -> TablePolicy:
     """The table that takes these actions [S, W, n] with these odds [S, W], each listed once."""
     flat = Transmission(*(part.flatten(0, 1) for part in actions))
     choice = flat.split.long()
@@ -107,7 +108,7 @@ def _listed(ages: AgeRule, actions: Transmission, odds: Tensor) -> TablePolicy:
 
 def restore(payload: dict[str, Any]) -> NetworkPolicy:
     """The inverse of `payload`; ValueError if its parts do not fit together."""
-    ages = AgeRule(int(payload["max_rounds"]), int(payload["max_age"]))
+    ages = Process(int(payload["max_rounds"]), int(payload["max_age"]))
     inputs, seating = Inputs(**payload["inputs"]), Seating(**payload["seating"])
     heads = Heads(ages, inputs, len(payload["weights"]["mix"])).requires_grad_(False)
     heads.load_state_dict(payload["weights"])

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import AgeRule, AgeState
+from aoitorch.model.ages import AgeState, StateGrid
+from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU, lookup, uniform
 from aoitorch.policies.base import Policy
 
@@ -23,14 +24,14 @@ class TablePolicy(Policy):
 
     kind: ClassVar[str] = "table"
 
-    ages: AgeRule
+    ages: StateGrid
     actions: Transmission  # [G, A, n]
     choice: Tensor  # [G, S, W] long
     probability: Tensor  # [G, S, W]
 
     @classmethod
     def joint(
-        cls, ages: AgeRule, actions: Transmission, choice: Tensor, weight: Tensor | None = None
+        cls, ages: StateGrid, actions: Transmission, choice: Tensor, weight: Tensor | None = None
     ) -> Self:
         """One table from actions [A, n], and choices [S] or [S, W] with relative weights."""
         choice = choice.to(CPU).long().view(len(choice), -1)
@@ -38,13 +39,13 @@ class TablePolicy(Policy):
         used, choice = torch.unique(choice, return_inverse=True)
         kept = actions.to(CPU, torch.float64).take(used[None])
         probability = weight.double() / weight.double().sum(-1, keepdim=True)
-        return cls(AgeRule(ages.max_rounds, ages.max_age), kept, choice[None], probability[None])
+        return cls(ages.grid, kept, choice[None], probability[None])
 
     @classmethod
     def independent(cls, tables: Sequence["TablePolicy"]) -> Self:
         """One-source tables side by side."""
         ages = max((table.ages for table in tables), key=lambda rule: rule.max_age)
-        tables = [table.extended(ages.max_age) for table in tables]
+        tables = [table.on(ages) for table in tables]
         width = max(table.choice.shape[-1] for table in tables)
         most = max(table.actions.power.shape[1] for table in tables)
 
@@ -70,6 +71,9 @@ class TablePolicy(Policy):
     def suits(self, sources: int, max_rounds: int) -> bool:
         return (self.groups * self.group_size, self.ages.max_rounds) == (sources, max_rounds)
 
+    def fits(self, radio: Radio) -> bool:
+        return self.groups * self.group_size == radio.sources and self.ages.covers(radio.ages)
+
     def group(self, number: int) -> Self:
         pick = slice(number, number + 1)
         return type(self)(
@@ -78,9 +82,12 @@ class TablePolicy(Policy):
 
     def extended(self, max_age: int) -> Self:
         """The same policy, listed up to another age."""
-        if max_age == self.ages.max_age:
+        return self.on(replace(self.ages, max_age=max_age))
+
+    def on(self, grid: StateGrid) -> Self:
+        """The same policy, listed on another grid."""
+        if (ages := grid.grid) == self.ages:
             return self
-        ages = replace(self.ages, max_age=max_age)
         rows = self.ages.joint_index(ages.states(self.group_size, self.choice.device))
         return type(self)(ages, self.actions, self.choice[:, rows], self.probability[:, rows])
 
@@ -116,8 +123,7 @@ class TablePolicy(Policy):
 
     def payload(self) -> dict[str, Any]:
         return {
-            "max_rounds": self.ages.max_rounds,
-            "max_age": self.ages.max_age,
+            **self.ages.payload(),
             **{name: part.contiguous() for name, part in self.actions._asdict().items()},
             "choice": self.choice.int(),
             "probability": self.probability.contiguous(),
@@ -132,8 +138,8 @@ def table_of(policy: Policy) -> TablePolicy | None:
 def restore(payload: dict[str, Any]) -> TablePolicy:
     """The inverse of `payload`; ValueError if its parts do not fit together."""
     policy = TablePolicy(
-        AgeRule(int(payload["max_rounds"]), int(payload["max_age"])),
-        Transmission(payload["power"].double(), payload["order"].long(), payload["split"].bool()),
+        StateGrid.restored(payload),
+        Transmission(payload["power"].double(), payload["order"].long(), payload["split"]),
         payload["choice"].long(),
         payload["probability"].double(),
     )
@@ -141,7 +147,8 @@ def restore(payload: dict[str, Any]) -> TablePolicy:
     sound = (
         policy.choice.shape == policy.probability.shape
         and policy.choice.shape[:2] == (len(power), policy.ages.count(policy.group_size))
-        and power.shape == order.shape == (*split.shape, policy.group_size)
+        and power.shape == order.shape
+        and split.shape == (power.shape[:2] if split.dtype == torch.bool else power.shape)
         and 1 in (policy.groups, policy.group_size)
         and 0 <= policy.choice.min() <= policy.choice.max() < power.shape[1]
         and (power.isfinite() & (power >= 0)).all()

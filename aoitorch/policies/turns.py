@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import AgeRule, AgeState
+from aoitorch.model.ages import AgeState
+from aoitorch.model.process import Process
 from aoitorch.model.tensors import lookup
 from aoitorch.policies.base import Policy
 
@@ -24,7 +25,7 @@ class TurnsPolicy(Policy):
 
     kind: ClassVar[str] = "turns"
 
-    ages: AgeRule
+    ages: Process
     bid: Tensor  # [W, N, S]
     power: Tensor  # [W, N, S]
 
@@ -47,7 +48,7 @@ class TurnsPolicy(Policy):
 
 
 def restore(payload: dict[str, Any]) -> TurnsPolicy:
-    ages = AgeRule(int(payload["max_rounds"]), int(payload["max_age"]))
+    ages = Process(int(payload["max_rounds"]), int(payload["max_age"]))
     bid, power = payload["bid"], payload["power"]
     if not (bid.shape == power.shape == (*bid.shape[:2], ages.count()) and (power >= 0).all()):
         raise ValueError("its tables are inconsistent")

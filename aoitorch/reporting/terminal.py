@@ -1,15 +1,18 @@
 """Tables and messages. Nothing printed here is read as markup or as a control sequence."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
+import torch
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+from torch import Tensor
 
 from aoitorch.evaluation.performance import Performance
 from aoitorch.model.radio import Radio
 
-_MOST_SOURCES_SHOWN = 4
+_MOST_SOURCES_SHOWN = 12
 
 
 def printable(text: str) -> str:
@@ -44,33 +47,47 @@ def aoi_text(performance: Performance) -> str:
 
 def power_text(performance: Performance, radio: Radio) -> str:
     """Power against budget, a line for each source; for many sources, the range."""
-    if radio.sources > _MOST_SOURCES_SHOWN:
-        load = performance.power / radio.budgets
-        return f"{float(load.min()):.1%} to {float(load.max()):.1%}"
-    pairs = zip(performance.power.tolist(), radio.budgets.tolist(), strict=True)
-    return "\n".join(f"{power:.4g} / {budget:.4g}" for power, budget in pairs)
+    if radio.sources <= _MOST_SOURCES_SHOWN:
+        pairs = zip(performance.power.tolist(), radio.stated_budgets, strict=True)
+        return "\n".join(f"{one:.4g} / " + (f"{most:.4g}" if most else "∞") for one, most in pairs)
+    if not radio.limited.any():
+        return "no budgets"
+    load = (performance.power / radio.budgets).where(radio.limited, torch.nan)
+    return _spread(load, ".1%")
+
+
+def _spread(values: Tensor, form: str) -> str:
+    """The least, the median and the largest value, and which source has the largest."""
+    known = values[~values.isnan()]
+    return (
+        f"least {float(known.min()):{form}}\nmedian {float(known.median()):{form}}\n"
+        f"most {float(known.max()):{form}}\n(source {int(values.nan_to_num(-1).argmax()) + 1})"
+    )
 
 
 def show_policies(radio: Radio, policies: Mapping[str, Performance]) -> None:
-    """AoI and power of some policies, side by side."""
+    """The cost, AoI and power of some policies, side by side."""
+    penalty, parts = radio.ages.penalty, radio.subchannels
+    with_cost = penalty.quantity != "AoI"
 
-    def ages(one: Performance) -> str:
-        aoi = one.aoi_per_source
-        if radio.sources > _MOST_SOURCES_SHOWN:
-            return f"{float(aoi.min()):.3f} to {float(aoi.max()):.3f}"
-        return "\n".join(f"{value:.3f}" for value in aoi.tolist())
+    def row(name: str, one: Performance) -> list[str]:
+        ages = _spread(one.aoi_per_source, ".3f")
+        if radio.sources <= _MOST_SOURCES_SHOWN:
+            ages = "\n".join(f"{value:.3f}" for value in one.aoi_per_source.tolist())
+        cost = f"{one.cost:.6g}" + ("" if one.cost_margin is None else f" ± {one.cost_margin:.2g}")
+        cap = f"{float(one.cap_share.max()):.2%}"
+        return [name, *[cost] * with_cost, aoi_text(one), ages, power_text(one, radio), cap]
 
     show_table(
-        f"{radio.scheme.name}, N = {radio.sources}, R = {radio.rate:g}",
-        ["policy", "weighted AoI", "AoI per source", "power / budget", "at the cap"],
-        (
-            [
-                name,
-                aoi_text(one),
-                ages(one),
-                power_text(one, radio),
-                f"{float(one.cap_share.max()):.2%}",
-            ]
-            for name, one in policies.items()
-        ),
+        f"{radio.scheme.name}, N = {radio.sources}, R = {radio.rate:g} bit/s/Hz"
+        + f", L = {parts} subchannels" * (parts > 1),
+        [
+            "policy",
+            *[f"weighted cost ({penalty.unit})"] * with_cost,
+            "weighted AoI (slots)",
+            "AoI per source (slots)",
+            "power / budget" + " (linear)" * (radio.sources <= _MOST_SOURCES_SHOWN),
+            "at the cap",
+        ],
+        itertools.starmap(row, policies.items()),
     )

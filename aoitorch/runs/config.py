@@ -7,7 +7,7 @@ import torch
 from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny
 
 from aoitorch.errors import InputError
-from aoitorch.model.uplink import Scenario
+from aoitorch.model.scenario import Scenario
 from aoitorch.settings import Settings, Whole
 from aoitorch.solvers.base import Solver
 

@@ -17,8 +17,9 @@ from aoitorch.evaluation.replay import Replay, ReplayEnv, replay
 from aoitorch.evaluation.simulation import FEWEST_COPIES, simulate
 from aoitorch.model.channels import Channel
 from aoitorch.model.radio import Radio
+from aoitorch.model.scenario import Scenario
 from aoitorch.model.tensors import seeded
-from aoitorch.model.uplink import Scenario, Uplink
+from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
 from aoitorch.policies.table import table_of
 from aoitorch.reporting import terminal

@@ -18,7 +18,7 @@ from aoitorch.runs.config import Device, flattened, plain
 from aoitorch.runs.evaluate import open_run
 from aoitorch.runs.folder import RunFolder
 from aoitorch.runs.policy_table import policy_table
-from aoitorch.runs.store import FORMAT, read_json
+from aoitorch.runs.store import read_json
 from aoitorch.settings import Keys, Settings
 
 Facts = dict[str, Sequence[object]]
@@ -45,6 +45,7 @@ def export(config: ExportConfig | Keys, folder: Path | str, verbose: bool = Fals
     """Write a run's policy as `folder`/policy.csv, and return that path."""
     config = ExportConfig.parse(config)
     policy, uplink = open_run(config.run)
+    uplink.radio.refuse("export", ["traffic", "shadowing", "scheme.subchannels"])
     if (tabular := table_of(policy)) is None:
         raise InputError(
             f"run={config.run} holds a {policy.kind} policy that has no table: export a run of "
@@ -56,7 +57,7 @@ def export(config: ExportConfig | Keys, folder: Path | str, verbose: bool = Fals
         if path.exists():
             raise InputError(f"{path} already exists: choose another hydra.run.dir, or remove it")
         table = policy_table(tabular, uplink.radio.scheme)
-        facts: Facts = {"aoitorch_policy": [FORMAT], "layout": [table.layout]}
+        facts: Facts = {"aoitorch_policy": [1], "layout": [table.layout]}
         facts |= {"rows": [len(table.rows)], "table_max_age": [tabular.ages.max_age]}
         facts |= _system_facts(uplink) | _fading_facts(uplink.fadings, target.path)
         facts |= {name: _listed(one) for name, one in reported if name != "warnings"}
@@ -90,7 +91,7 @@ def _system_facts(uplink: Uplink) -> Facts:
         "max_age": [radio.ages.max_age],
         "overflow": [radio.ages.overflow],
         "weights": radio.weights.tolist(),
-        "power_budget": radio.budgets.tolist(),
+        "power_budget": ["unlimited" if one is None else one for one in radio.stated_budgets],
         **{key: _listed(one) for key, one in flattened({"scheme": plain(radio.scheme)}).items()},
         "mean_gain": uplink.mean_gains.tolist(),
     }

@@ -11,8 +11,8 @@ from filelock import FileLock, Timeout
 
 from aoitorch.errors import InputError
 from aoitorch.files import write_atomically
-from aoitorch.model.schemes import SeparableScheme
-from aoitorch.model.uplink import Scenario, Uplink
+from aoitorch.model.scenario import Scenario
+from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
 from aoitorch.runs.config import plain
 from aoitorch.runs.store import load_policy, read_json, write_json
@@ -65,10 +65,10 @@ class RunFolder:
         write_atomically(self.config, text.encode())
 
     def save_setup(self, config: Scenario, uplink: Uplink) -> None:
-        """Record the settings, with the uplink's chosen shares and a copy of each trace."""
+        """Record the settings, with what the solver chose and a copy of each trace."""
         sources, scheme = config.system.sources, uplink.radio.scheme
         stored = config.replace(
-            scheme=scheme if isinstance(scheme, SeparableScheme) else config.scheme,
+            scheme=scheme,
             channel=config.channel.stored_in(self.path, "trace", sources),
             assumed=config.assumed and config.assumed.stored_in(self.path, "assumed", sources),
         )
@@ -117,7 +117,7 @@ class RunFolder:
 
     def load_policy(self, scenario: Scenario) -> Policy:
         policy = load_policy(self.policy)
-        if not policy.suits(scenario.system.sources, scenario.system.max_rounds):
+        if not policy.fits(scenario.build().radio):
             raise InputError(f"{self.policy} belongs to another run: restore this run's own")
         return policy
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from aoitorch.errors import InputError
 from aoitorch.model.channels.trace import TraceFading
-from aoitorch.model.uplink import Scenario, Uplink
+from aoitorch.model.scenario import Scenario
+from aoitorch.model.uplink import Uplink
 from aoitorch.runs.config import flattened, plain
 from aoitorch.runs.folder import RunFolder
 

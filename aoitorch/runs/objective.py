@@ -12,7 +12,7 @@ OVERSPENT = 1e20  # above any AoI that the limits on sources, weights and ages a
 
 
 def objective(performances: Sequence[Performance], radio: Radio) -> float:
-    """The replicas' mean of AoI × (1 + 10 × overspend).
+    """The replicas' mean of cost × (1 + 10 × overspend).
 
     Past the budget's margin it is 10²⁰ × (1 + overspend): behind every policy that keeps its
     budget, yet still showing a search the way back.
@@ -22,6 +22,6 @@ def objective(performances: Sequence[Performance], radio: Radio) -> float:
         excess = max(0.0, one.overspend(radio))
         if excess > BUDGET_MARGIN:
             return OVERSPENT * (1 + excess)
-        return one.aoi * (1 + _CHARGE * excess)
+        return one.cost * (1 + _CHARGE * excess)
 
     return fmean(map(charged, performances))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from numpy.typing import ArrayLike
 
 from aoitorch.envs.gym import Array, FunctionPolicy, ScenarioLike
-from aoitorch.model.uplink import Scenario
+from aoitorch.model.scenario import Scenario
 from aoitorch.policies.base import Policy
 from aoitorch.runs.config import SolveConfig, pick_device
 from aoitorch.runs.scoring import References, Score

@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 
-from aoitorch.errors import TooLargeError
+from aoitorch.errors import InputError, TooLargeError
 from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.simulation import assess, margin
 from aoitorch.model.schemes import SeparableScheme
 from aoitorch.model.tensors import exact
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
-from aoitorch.solvers.base import Solution, Solver
+from aoitorch.solvers.base import Solution, Solver, baseline_fields, relative_gap
 from aoitorch.solvers.baselines.fixed_power import fixed_power
 from aoitorch.solvers.baselines.threshold import tune_threshold
 from aoitorch.solvers.certified.solver import Certified
@@ -48,7 +48,7 @@ class References:
             notes.append(f"there is no optimum to compare with, as {error}")
         baselines = {"fixed_power": fixed_power(uplink)}
         if optimum and uplink.radio.sources <= _MOST_SOURCES_FOR_THRESHOLD:
-            with suppress(TooLargeError):
+            with suppress(InputError):
                 baselines["threshold"] = tune_threshold(uplink)[1]
         return cls(uplink, optimum, baselines, tuple(notes))
 
@@ -57,7 +57,7 @@ class References:
         return ({"optimum": self.optimum.performance} if self.optimum else {}) | self.baselines
 
     def gap(self, performance: Performance) -> float | None:
-        return performance.aoi / self.optimum.aoi - 1 if self.optimum else None
+        return relative_gap(performance.cost, self.optimum.cost) if self.optimum else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class Score:
 
     @property
     def gap(self) -> float | None:
-        """AoI/optimum − 1; None if the optimum is out of reach."""
+        """cost/optimum − 1; None if the optimum is out of reach."""
         return self.references.gap(self.performance)
 
     @property
@@ -96,10 +96,11 @@ class Score:
         references = self.references
         radio, optimum = references.uplink.radio, references.optimum
         record = self.performance.record(radio) | {
-            "optimum": optimum and optimum.aoi,
+            "optimum": optimum and optimum.cost,
+            "lower_bound": optimum and optimum.lower_bound,
             "gap": self.gap,
             "overspend": self.performance.overspend(radio),
-            **{f"{name}_aoi": baseline.aoi for name, baseline in references.baselines.items()},
+            **baseline_fields(**references.baselines),
         }
         if isinstance(radio.scheme, SeparableScheme):
             record["shares"] = list(radio.scheme.shares_of(radio.sources))
@@ -108,6 +109,7 @@ class Score:
             mean, doubt = float(aoi.mean()), float(margin(aoi))
             record["replicas"] = {
                 "aoi": aoi.tolist(),
+                "cost": [replica.cost for replica in self.replicas],
                 "gap": [references.gap(replica) for replica in self.replicas],
                 "overspend": [replica.overspend(radio) for replica in self.replicas],
                 "aoi_mean": mean,

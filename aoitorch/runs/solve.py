@@ -22,7 +22,7 @@ def solve(
     with claim(folder) as run:
         notes = report_channel(uplink, run.path if run else None, verbose)
         solution = config.solver.solve(uplink, pick_device(config.device))
-        solution = replace(solution, notes=(*notes, *solution.notes))
+        solution = replace(solution, notes=(*notes, *solution.notes), solver=config.solver.name)
         if run:
             run.save_setup(config, solution.uplink)
             save_policy(run.policy, solution.policy)
@@ -35,10 +35,10 @@ def solve(
 def _show(solution: Solution, name: str, run: RunFolder | None) -> None:
     policies = {name: solution.performance, "fixed power": fixed_power(solution.uplink)}
     terminal.show_policies(solution.uplink.radio, policies)
-    gap, record = solution.aoi / solution.lower_bound - 1, solution.record()
-    terminal.say(
-        f"Lower bound {solution.lower_bound:.6g}; the AoI is {gap:.1e} above it, relative."
-    )
+    record, quantity = solution.record(), solution.uplink.radio.ages.penalty.quantity
+    if (gap := solution.proven_gap) is not None:
+        bound = solution.lower_bound
+        terminal.say(f"Lower bound {bound:.6g}; the {quantity} is {gap:.1e} above it, relative.")
     if len(record.get("shares", ())) in range(1, 9):
         terminal.say("Shares: " + ", ".join(f"{share:.4f}" for share in record["shares"]))
     terminal.warn(solution.warnings)

@@ -17,7 +17,7 @@ from aoitorch.files import write_atomically
 from aoitorch.model.tensors import CPU
 from aoitorch.policies.base import Policy
 
-FORMAT = 1
+FORMAT = 2
 
 
 def check_format(record: object, path: Path) -> None:

@@ -13,24 +13,48 @@ from aoitorch.evaluation.performance import Performance
 from aoitorch.model.schemes import SeparableScheme
 from aoitorch.model.tensors import CPU
 from aoitorch.model.uplink import Uplink
+from aoitorch.policies.base import Policy
 from aoitorch.policies.table import TablePolicy
 from aoitorch.settings import Named, Real
+
+_ZERO_COST = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     uplink: Uplink  # with any free shares chosen
-    policy: TablePolicy
-    performance: Performance  # of `policy`, exact
-    lower_bound: float  # no policy within the budgets has a lower AoI
-    multipliers: Tensor  # [N] AoI per unit of power
-    converged: bool
+    policy: Policy
+    performance: Performance  # of `policy`; exact if that is a table
+    lower_bound: float | None  # no policy within the budgets has a lower cost
+    multipliers: Tensor  # [N] cost per unit of power
+    converged: bool  # proven within the solver's tolerance
     notes: tuple[str, ...] = ()  # the solver's own warnings
     details: dict[str, Any] = field(default_factory=dict)  # and its own result fields
+    narrowed_bound: float | None = None  # the same as `lower_bound`, for a narrowed problem
+    solver: str = "certified"  # the one that ran
 
     @property
     def aoi(self) -> float:
         return self.performance.aoi
+
+    @property
+    def cost(self) -> float:
+        return self.performance.cost
+
+    @property
+    def table(self) -> TablePolicy:
+        """The policy of a solver that returns a table."""
+        assert isinstance(self.policy, TablePolicy)
+        return self.policy
+
+    @property
+    def best_bound(self) -> float:
+        """The bound for the problem that the solver worked on."""
+        return (self.lower_bound if self.narrowed_bound is None else self.narrowed_bound) or 0.0
+
+    @property
+    def proven_gap(self) -> float | None:
+        return self.cost / self.lower_bound - 1 if self.lower_bound else None
 
     @property
     def warnings(self) -> list[str]:
@@ -42,11 +66,15 @@ class Solution:
         """The content of result.json, but for its format number."""
         radio = self.uplink.radio
         record = self.performance.record(radio) | {
+            "solver": self.solver,
             "lower_bound": self.lower_bound,
+            "narrowed_bound": self.narrowed_bound,
+            "proven_gap": self.proven_gap,
             "multipliers": self.multipliers.tolist(),
             "converged": self.converged,
-            "table_max_age": self.policy.ages.max_age,
         }
+        if isinstance(self.policy, TablePolicy):
+            record["table_max_age"] = self.policy.ages.max_age
         if isinstance(radio.scheme, SeparableScheme):
             record["shares"] = list(radio.scheme.shares_of(radio.sources))
         return record | self.details | {"warnings": self.warnings}
@@ -65,17 +93,34 @@ class Solver(Named):
         """Raises TooLargeError at once if the problem cannot fit."""
 
 
+def baseline_fields(**baselines: Performance) -> dict[str, float]:
+    """The result fields of some baselines, by their names."""
+    return {
+        f"{name}_{figure}": getattr(one, figure)
+        for name, one in baselines.items()
+        for figure in ("aoi", "cost")
+    }
+
+
+def relative_gap(cost: float, reference: float) -> float:
+    """cost/reference − 1. A deadline's reference can be 0, and the gap is then the cost itself."""
+    return cost / reference - 1 if reference > _ZERO_COST else cost - reference
+
+
 def compared_with(optimum: Solution, policy: TablePolicy, name: str, tolerance: float) -> Solution:
     """The solution that is `policy`, with its distance from the optimum and from the budgets."""
     performance = evaluate_exactly(policy, optimum.uplink)
-    gap, excess = performance.aoi / optimum.aoi - 1, performance.overspend(optimum.uplink.radio)
+    gap, excess = (
+        relative_gap(performance.cost, optimum.cost),
+        performance.overspend(optimum.uplink.radio),
+    )
     notes = list(optimum.notes)
     if gap > tolerance:
-        notes.append(f"{name} ends {gap:.3%} above the certified optimum of {optimum.aoi:.6g}")
+        notes.append(f"{name} ends {gap:.3%} above the certified optimum of {optimum.cost:.6g}")
     if excess > 1e-6:
         notes.append(f"{name} overspends a budget by {excess:.3%}")
     details = optimum.details | {
-        "optimum": optimum.aoi,
+        "optimum": optimum.cost,
         "gap": gap,
         "budget_excess": max(0, excess),
     }

@@ -7,9 +7,9 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeRule
+from aoitorch.model.process import Process
 from aoitorch.model.system import LARGEST_AGE
-from aoitorch.model.tensors import CPU, exact
+from aoitorch.model.tensors import CPU
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.table import TablePolicy
 from aoitorch.settings import Real
@@ -37,12 +37,13 @@ class Paper(Solver):
 
     def solve(self, uplink: Uplink, device: torch.device = CPU) -> Solution:
         radio = uplink.radio
+        radio.refuse("solver=paper", ["penalty"], "use solver=certified")
         automatic = radio.ages.max_age == LARGEST_AGE
         if not radio.separable and not automatic:
             check_size(radio, every_age=True)
         optimum = Certified(tolerance=self.tolerance).solve(uplink, device)
         uplink = optimum.uplink
-        ages = radio.ages.capped(optimum.policy.ages.max_age) if automatic else radio.ages
+        ages = radio.ages.capped(optimum.table.ages.max_age) if automatic else radio.ages
         parts = [uplink.only(n) for n in range(radio.sources)] if radio.separable else [uplink]
         found = [self._bisect(part, ages, device) for part in parts]
         tables = [one.policy for one in found]
@@ -54,7 +55,7 @@ class Paper(Solver):
             details=solution.details | {"formula_aoi": sum(one.formula_aoi for one in found)},
         )
 
-    def _bisect(self, uplink: Uplink, ages: AgeRule, device: torch.device) -> _Bisection:
+    def _bisect(self, uplink: Uplink, ages: Process, device: torch.device) -> _Bisection:
         problem, budgets = Problem.of(uplink), uplink.radio.budgets
         priced = PricedProblem(problem, ages, ActionSearch(problem, device))
         unit = problem.weights / budgets  # multipliers are bisected in this unit
@@ -79,14 +80,14 @@ class Paper(Solver):
 
         generous, thrifty = pair = best(low), best(high)
         xi = ((budgets - thrifty.power) / (generous.power - thrifty.power)).nan_to_num().clamp(0, 1)
-        age = exact(priced.space.states.age) + SLOT_AGE_OFFSET
+        age = ages.cost(priced.space.states, torch.float64)
         formula = torch.lerp(thrifty.occupancy @ age, generous.occupancy @ age, xi)
         # One policy has one ξ for all sources: take the best that keeps the budgets, or comes
         # closest. Occupancy weights realise that mix; a coin of bias ξ in each slot would not.
         shares = torch.cat([xi, torch.linspace(0, 1, 1001, dtype=torch.float64, device=CPU)])
         load = (torch.lerp(thrifty.power, generous.power, shares[:, None]) / budgets).amax(1)
         fair = shares[load <= max(1, float(load.min())) + 1e-12]
-        share = fair[(fair * (generous.aoi - thrifty.aoi)).argmin()]
+        share = fair[(fair * (generous.cost - thrifty.cost)).argmin()]
         mass = torch.stack([share * generous.occupancy, (1 - share) * thrifty.occupancy + 1e-20], 1)
         choice = torch.stack([column.choice for column in pair], dim=1)
         policy = TablePolicy.joint(ages, problem.actions, choice, mass)

@@ -10,7 +10,7 @@ from torch import Tensor
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.entry import Entry
-from aoitorch.evaluation.exact import listed_actions, policy_chain
+from aoitorch.evaluation.exact import listed_actions, policy_chain, with_outcomes
 from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.simulation import simulate
 from aoitorch.model.action import Transmission
@@ -52,9 +52,11 @@ def entry_of(
         policy=policy,
         aoi=performance.aoi,
         aoi_margin=performance.aoi_margin,
+        cost=performance.cost,
+        cost_margin=performance.cost_margin,
         aoi_per_source=tuple(performance.aoi_per_source.tolist()),
         power=tuple(performance.power.tolist()),
-        power_budget=tuple(radio.budgets.tolist()),
+        power_budget=tuple(radio.stated_budgets),
         shares=scheme.shares_of(radio.sources) if isinstance(scheme, SeparableScheme) else (),
         overlap_share=performance.overlap_share,
         cap_share=float(performance.cap_share.max()),
@@ -70,18 +72,17 @@ def _interfering(actions: Transmission, scheme: Scheme) -> Tensor:
 
 def occupancy_of(policy: TablePolicy, uplink: Uplink) -> tuple[TablePolicy, Tensor]:
     """A joint table on the states of its chain, and the share of slots [S] spent in each."""
-    outcomes = uplink.outcome_probabilities(listed_actions(policy))
-    policy, chain = policy_chain(policy, outcomes, uplink.radio.ages)
+    policy, chain = policy_chain(*with_outcomes(policy, uplink), uplink.radio.ages)
     return policy, chain.occupancy
 
 
 def _superposed_share(policy: TablePolicy, uplink: Uplink) -> float:
     if uplink.radio.separable:
         return 0.0
-    interfering = _interfering(listed_actions(policy), uplink.radio.scheme)
-    if not interfering.any():
+    if not _interfering(listed_actions(policy), uplink.radio.scheme).any():
         return 0.0
     policy, occupancy = occupancy_of(policy, uplink)
+    interfering = _interfering(listed_actions(policy), uplink.radio.scheme)
     return float(occupancy @ policy.average(interfering[:, None])[:, 0])
 
 
@@ -113,7 +114,7 @@ class Evaluator:
                 status="not converged" if not found.converged else "ok" if fair else "over budget",
                 lower_bound=found.lower_bound,
                 multipliers=tuple(found.multipliers.tolist()),
-                superposed_share=_superposed_share(found.policy, found.uplink),
+                superposed_share=_superposed_share(found.table, found.uplink),
             )
 
         return self._entry(name, config, compute)
@@ -121,7 +122,7 @@ class Evaluator:
     def fixed_power(self, config: SolveConfig) -> Entry:
         def compute() -> Entry:
             policy, performance = best_fixed_power(uplink := config.build())
-            share = float(_interfering(policy.rule, config.scheme).mean())
+            share = float(_interfering(policy.typical_rows(), config.scheme).mean())
             return entry_of("fixed power", performance, uplink, superposed_share=share)
 
         return self._entry("fixed power", config, compute)

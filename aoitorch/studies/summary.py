@@ -81,7 +81,7 @@ def _pooled(jobs: list[JobRecord]) -> Row:
 def _overspend(result: Mapping[str, Any]) -> float:
     """The largest power/budget − 1, over sources and replicas."""
     pairs = zip(result["power"], result["power_budget"], strict=True)
-    own = [power / budget - 1 for power, budget in pairs]
+    own = [power / budget - 1 if budget else -1.0 for power, budget in pairs]
     return float(max(own + result.get("replicas", {}).get("overspend", [])))
 
 

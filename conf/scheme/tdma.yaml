@@ -1,1 +1,2 @@
 name: tdma
+subchannels: 1  # L, or auto

@@ -19,7 +19,7 @@ from aoitorch.agents.tabular.q_paper import least_tried, multiplier_update, q_up
 from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.exact import evaluate_table
 from aoitorch.evaluation.simulation import assess
-from aoitorch.model.ages import AgeRule
+from aoitorch.model.process import Process
 from aoitorch.model.tensors import CPU, exact, seeded
 from aoitorch.policies.table import TablePolicy
 from aoitorch.runs.train import TrainConfig
@@ -201,7 +201,7 @@ def test_the_standard_error_of_one_level_is_binomial():
 
 def test_the_power_gradient_matches_a_finite_difference():
     problem = Problem.of(uplink(SMALL))
-    ages, actions, outcomes = AgeRule(2, 12), problem.actions, problem.outcomes
+    ages, actions, outcomes = Process(2, 12), problem.actions, problem.outcomes
     choice = torch.randint(len(outcomes), (ages.count(2), 2), generator=seeded(0, CPU))
     policy = TablePolicy.joint(ages, actions, choice)
     move = 1e-6 * (0.25 - outcomes)

@@ -20,6 +20,7 @@ from aoitorch.api import (
 )
 from aoitorch.evaluation.simulation import assess
 from aoitorch.model.tensors import CPU
+from aoitorch.runs.store import FORMAT
 from aoitorch.solvers.certified.solver import Certified
 
 
@@ -112,7 +113,7 @@ def test_a_run_folder_holds_what_was_reported_and_can_be_extended(tmp_path):
     assert assess(*open_run(tmp_path)).aoi == pytest.approx(first["aoi"], rel=1e-12)
     assert first["shares"][0] < 0.45
     for name in ("policy.pt", "checkpoint.pt"):
-        assert torch.load(tmp_path / name, weights_only=True)["format"] == 1
+        assert torch.load(tmp_path / name, weights_only=True)["format"] == FORMAT
 
     assert resume(tmp_path, slots=600).slots == result_of(tmp_path)["slots"] == 600
     with pytest.raises(InputError, match=r"train\.slots=100 .* at least the 600"):

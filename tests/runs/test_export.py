@@ -12,7 +12,7 @@ import torch
 from support import SMALL, keys, result_of
 
 from aoitorch.api import InputError, SolveConfig, TrainConfig, solve, train
-from aoitorch.model.ages import AgeRule
+from aoitorch.model.process import Process
 from aoitorch.policies.turns import TurnsPolicy
 from aoitorch.runs.export import ExportConfig, export
 from aoitorch.runs.folder import RunFolder
@@ -90,7 +90,7 @@ def test_what_cannot_be_exported_is_refused(tmp_path):
     export(config, tmp_path / "out")
     with pytest.raises(InputError, match="already exists"):
         export(config, tmp_path / "out")
-    ages = AgeRule(2, 12)
+    ages = Process(2, 12)
     ones = torch.ones(1, 2, ages.count())
     save_policy(RunFolder(config.run).policy, TurnsPolicy(ages, ones, ones))
     with pytest.raises(InputError, match="has no table"):

@@ -133,7 +133,7 @@ DAMAGE = {
     "truncated": (lambda path: path.write_bytes(path.read_bytes()[:500]), "damaged"),
     "flipped": (flip_a_byte, "damaged"),
     "foreign": (lambda path: torch.save({"weights": torch.ones(2)}, path), "not written by"),
-    "newer": (lambda path: torch.save({"format": 2}, path), "upgrade aoitorch"),
+    "newer": (lambda path: torch.save({"format": 99}, path), "upgrade aoitorch"),
     "code": (lambda path: torch.save(Trap(path.with_name("sprung")), path), "damaged"),
 }
 

@@ -9,7 +9,7 @@ from support import ROOT, SMALL, uplink
 from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.exact import evaluate_exactly
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import AgeRule
+from aoitorch.model.process import Process
 from aoitorch.model.tensors import CPU, exact, seeded
 from aoitorch.solvers.baselines.threshold import Threshold
 from aoitorch.solvers.certified.backup import ActionSearch
@@ -25,7 +25,7 @@ def certified(overrides):
     """A solution, after checking everything that its certificate promises."""
     solution = Certified().solve(uplink(overrides))
     assert solution.converged
-    assert solution.lower_bound <= solution.aoi <= solution.lower_bound * (1 + 1e-4)
+    assert solution.lower_bound <= solution.aoi <= solution.best_bound * (1 + 1e-4)
     again = evaluate_exactly(solution.policy, solution.uplink)
     assert again.aoi == pytest.approx(solution.aoi, rel=1e-6)
     assert (again.power <= solution.uplink.radio.budgets * (1 + 1e-7)).all()
@@ -90,7 +90,7 @@ def test_invariants_of_random_systems(seed):
 def test_arq_optima(failure, limit, mean_age):
     """The ARQ setting of Ceran, Gündüz and György (arXiv 1710.04971), which counts no ½."""
     actions, odds = Transmission.of(exact([[0.0], [1.0]])), exact([[1, 0], [failure, 1 - failure]])
-    plan = Planner(Problem(AgeRule(1, 200), exact([1]), actions, odds), 1e-6).solve(exact([limit]))
+    plan = Planner(Problem(Process(1, 200), exact([1]), actions, odds), 1e-6).solve(exact([limit]))
     assert plan.converged
     assert plan.performance.aoi - 0.5 == pytest.approx(mean_age, abs=1e-5)
 
@@ -169,12 +169,14 @@ def test_shares_for_given_powers_are_searched_and_said_to_be():
     solution = certified(f"{common} scheme.shares=optimal")
     assert solution.aoi < certified(common).aoi
     assert "not proven optimal" in solution.warnings[0]
+    assert solution.lower_bound < solution.narrowed_bound  # the first covers all shares
 
 
 def test_an_unfinished_search_says_so_and_stays_feasible():
     solution = Certified(max_rounds=2).solve(uplink(f"{SMALL} system.weights=[1,3]"))
     assert not solution.converged
     assert "not proven optimal" in solution.warnings[0]
+    assert solution.lower_bound < solution.narrowed_bound  # the first covers all shares
     assert solution.performance.overspend(solution.uplink.radio) <= 0
 
 

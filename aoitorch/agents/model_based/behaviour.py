@@ -7,7 +7,8 @@ from torch import Tensor
 
 from aoitorch.evaluation.exact import listed_actions
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import AgeRule, AgeState
+from aoitorch.model.ages import AgeState
+from aoitorch.model.process import Process
 from aoitorch.model.tensors import CPU, exact, uniform
 from aoitorch.policies.table import TablePolicy
 
@@ -67,12 +68,12 @@ class Behaviour:
     def pack(self, sources: int) -> None:
         """List all plans, each for that many sources, up to the same age."""
         self._sources = sources
-        self._ages = AgeRule(self._max_rounds, max(plan["max_age"] for plan in self._plans))
+        self._ages = Process(self._max_rounds, max(plan["max_age"] for plan in self._plans))
         states = self._ages.states(sources, CPU)
         width = max(2, *(plan["choice"].shape[1] for plan in self._plans))
         choices, limits = [], []
         for plan, first in zip(self._plans, self._first_action, strict=True):
-            rows = AgeRule(self._max_rounds, plan["max_age"]).joint_index(states)[:, None]
+            rows = Process(self._max_rounds, plan["max_age"]).joint_index(states)[:, None]
             columns = torch.arange(width, device=CPU).clamp(max=plan["choice"].shape[1] - 1)
             choices.append(plan["choice"][rows, columns] + first)
             limits.append(plan["limits"][rows, columns[:-1]])

@@ -20,7 +20,8 @@ from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.exact import policy_chain
 from aoitorch.evaluation.performance import BUDGET_MARGIN
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import AgeRule, AgeState, bit_values
+from aoitorch.model.ages import AgeState, bit_values
+from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU, exact, lookup
 from aoitorch.policies.base import Policy
@@ -41,6 +42,13 @@ _MOST_ENTRIES_IN_ALL = 10**8
 
 class Model(Learner):
     name: str = "model"
+    refuses: ClassVar[tuple[str, ...]] = (
+        "traffic",
+        "shadowing",
+        "penalty",
+        "scheme.subchannels",
+        "system.peak_power_db",
+    )
     trains_replicas: ClassVar[bool] = True
 
     levels: Whole = Field(default=32, ge=1, le=512, description="a whole number, 1 to 512")
@@ -62,7 +70,7 @@ class Model(Learner):
 
 
 def power_gradient(
-    policy: TablePolicy, actions: Transmission, outcomes: Tensor, ages: AgeRule
+    policy: TablePolicy, actions: Transmission, outcomes: Tensor, ages: Process
 ) -> Tensor:
     """How each source's mean power [n, A, 2^n] moves with the outcome probabilities [A, 2^n].
 
@@ -214,7 +222,7 @@ class ModelAgent(Agent):
     def _estimate(self, table: int, heard: Tensor) -> Estimate:
         return self._estimators[table].fit(self.history.trusted(heard)[table], self.curves[table])
 
-    def _problem(self, table: int, estimate: Estimate, ages: AgeRule) -> Problem:
+    def _problem(self, table: int, estimate: Estimate, ages: Process) -> Problem:
         estimator = self._estimators[table]
         return Problem(ages, estimator.radio.weights, estimator.actions, estimate.outcomes)
 

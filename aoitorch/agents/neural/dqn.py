@@ -5,6 +5,8 @@ state, the seat and the level. The first two terms are known, so a change of β 
 experience stays valid. The sum makes the best action cheap to find for any number of sources.
 """
 
+from typing import ClassVar
+
 import torch
 from pydantic import Field
 from torch import Tensor
@@ -23,6 +25,13 @@ _SMALLEST_BATCH = 128
 
 class Dqn(Neural):
     name: str = "dqn"
+    refuses: ClassVar[tuple[str, ...]] = (
+        "traffic",
+        "shadowing",
+        "penalty",
+        "scheme.subchannels",
+        "system.peak_power_db",
+    )
 
     epsilon: Real = Field(default=0.2, ge=0, le=1, description="a probability, 0 to 1")
     memory_steps: Whole = Field(default=64, ge=1, le=4096, description="a whole number, 1 to 4096")

@@ -5,6 +5,8 @@ swings between the policy and the prices. An entropy bonus of the same temperatu
 savings towards the true ones, so the greedy rule is the limit of the policy as it cools.
 """
 
+from typing import ClassVar
+
 import torch
 from pydantic import Field
 from torch import Tensor
@@ -24,6 +26,13 @@ _MOST_LOG_RATIO = 2.0  # the clipped objective leaves the ratio of a bad action 
 
 class Ppo(Neural):
     name: str = "ppo"
+    refuses: ClassVar[tuple[str, ...]] = (
+        "traffic",
+        "shadowing",
+        "penalty",
+        "scheme.subchannels",
+        "system.peak_power_db",
+    )
 
     rollout_steps: Whole = Field(default=8, ge=1, le=256, description="a whole number, 1 to 256")
     epochs: Whole = Field(default=1, ge=1, le=100, description="a whole number, 1 to 100")

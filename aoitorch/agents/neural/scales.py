@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from aoitorch.model.ages import AgeRule
+from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU
 from aoitorch.policies.heads import Inputs
@@ -17,7 +17,7 @@ _PACES_TOLD_APART = 5
 
 
 class Scales(NamedTuple):
-    ages: AgeRule  # as far as the network tells them apart
+    ages: Process  # as far as the network tells them apart
     inputs: Inputs
     unit: Tensor  # [N] the weighted AoI that one unit of a source's group's outputs stands for
     first_log_price: Tensor  # [N]

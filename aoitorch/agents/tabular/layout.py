@@ -8,7 +8,7 @@ from torch import Tensor
 
 from aoitorch.errors import TooLargeError
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import AgeRule
+from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
 from aoitorch.model.schemes.tdma import Tdma
 from aoitorch.model.tensors import CPU
@@ -21,7 +21,7 @@ _MOST_OWN_AGE = 2000
 class Layout:
     """G tables of n sources: one joint table, or one for each source."""
 
-    ages: AgeRule
+    ages: Process
     actions: Transmission  # [G, A, n], float64, silence first
     take_turns: bool  # whether per-source tables compete for the slot
 

@@ -36,6 +36,13 @@ _MOST_ENTRIES_IN_ALL = 4e8
 
 class Q(Learner):
     name: str = "q"
+    refuses: ClassVar[tuple[str, ...]] = (
+        "traffic",
+        "shadowing",
+        "penalty",
+        "scheme.subchannels",
+        "system.peak_power_db",
+    )
     trains_replicas: ClassVar[bool] = True
 
     levels: Whole = Field(default=32, ge=1, le=4096, description="a whole number, 1 to 4096")

@@ -23,7 +23,8 @@ from aoitorch.agents.tabular.slot_loop import memory
 from aoitorch.envs.stock import AckStock
 from aoitorch.errors import TooLargeError
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeRule, AgeState
+from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeState
+from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU, lookup, uniform
 from aoitorch.policies.base import Policy
@@ -42,6 +43,13 @@ _MOST_TABLES_LOOPED = 128  # beyond this, one torch call for all of them is the 
 
 class QPaper(Learner):
     name: str = "q_paper"
+    refuses: ClassVar[tuple[str, ...]] = (
+        "traffic",
+        "shadowing",
+        "penalty",
+        "scheme.subchannels",
+        "system.peak_power_db",
+    )
     trains_replicas: ClassVar[bool] = True
 
     normalised_powers: bool | Literal["charged"] = Field(
@@ -87,7 +95,7 @@ def least_tried(table: Tensor, start: Tensor | float = 0.0) -> tuple[Tensor, Ten
     return value.gather(-1, donor), level.gather(-1, donor)
 
 
-def _table_ages(radio: Radio) -> AgeRule:
+def _table_ages(radio: Radio) -> Process:
     ages = radio.ages.capped(_MOST_OWN_AGE)
     if radio.separable:
         return ages
@@ -102,7 +110,7 @@ def _table_ages(radio: Radio) -> AgeRule:
 
 
 @lru_cache(maxsize=4)
-def _walk(ages: AgeRule, table_ages: AgeRule) -> tuple[AgeState, Tensor, Tensor]:
+def _walk(ages: Process, table_ages: Process) -> tuple[AgeState, Tensor, Tensor]:
     """One source's states [S], their successors [S, 2], and their numbers [S] in a table."""
     states = AgeState(*(part[:, 0].int() for part in ages.states(1, CPU)))
     return states, ages.successors(1, CPU), table_ages.index(states)

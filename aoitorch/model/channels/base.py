@@ -26,6 +26,7 @@ class Fading(ABC):
     """
 
     memoryless: ClassVar[bool] = False  # exponential gains give SIC a closed form
+    has_gains: ClassVar[bool] = True  # False if it only erases, so that nothing can be superposed
 
     @abstractmethod
     def sample(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

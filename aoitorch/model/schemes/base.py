@@ -14,6 +14,10 @@ from aoitorch.model.channels.base import TIE_MARGIN
 from aoitorch.model.tensors import CPU
 from aoitorch.settings import Named
 
+# The transmitting sources in decoding order, and `Choice.split`: a bool, or with several
+# subchannels the subchannel of every source.
+Pattern = tuple[tuple[int, ...], bool | tuple[int, ...]]
+
 
 class Scheme(Named):
     """The `scheme` config group, with the physics of that scheme.
@@ -24,6 +28,7 @@ class Scheme(Named):
     group: ClassVar[str] = "scheme"
     package: ClassVar[str] = "aoitorch.model.schemes"
     may_split: ClassVar[bool] = False  # whether `Choice.split` means anything
+    superposes: ClassVar[bool] = False  # whether sources may interfere
 
     def check(self, sources: int) -> None:
         """Raise InputError if the settings do not suit this many sources."""
@@ -47,6 +52,11 @@ class Scheme(Named):
         """
         return orthogonal.required_snr(rate, self.slot_share(action))
 
+    def most_required_snr(self, rate: float, like: Tensor) -> Tensor:
+        """The largest `required_snr` [N] or [1] of any action, in the dtype of `like` [N]."""
+        everyone = Transmission.of(torch.ones_like(like)[None])
+        return self.required_snr(rate, everyone).flatten()
+
     def decode(self, rate: float, action: Transmission, received: Tensor) -> Tensor:
         """Who is decoded [..., N], given the received SNRs P·z."""
         return received >= self.required_snr(rate, action) * TIE_MARGIN
@@ -64,8 +74,8 @@ class Scheme(Named):
         return []
 
     @abstractmethod
-    def patterns(self, sources: int) -> Iterator[tuple[tuple[int, ...], bool]]:
-        """Each allowed (transmitting sources in decoding order, split), once, except silence."""
+    def patterns(self, sources: int) -> Iterator[Pattern]:
+        """Each allowed pattern, once, except silence."""
 
     def count_choices(self, sources: int, levels: int) -> int:
         """The number of distinct actions. Override it where the patterns are too many to list."""
@@ -73,15 +83,17 @@ class Scheme(Named):
 
     def choices(self, sources: int, levels: Tensor, idle: int) -> Choice:
         """Every distinct action [A] that uses only `levels` [L]. Silence comes first."""
-        blocks = []
-        for queue, split in [((), False), *self.patterns(sources)]:
+        blocks, patterns = [], list(self.patterns(sources))
+        whole = (0,) * sources if any(isinstance(one, tuple) for _, one in patterns) else False
+        for queue, split in [((), whole), *patterns]:
             level = torch.full((len(levels) ** len(queue), sources), idle, device=CPU)
             if queue:
                 grid = torch.cartesian_prod(*[levels] * len(queue))
                 level[:, list(queue)] = grid.view(len(level), -1)
             order = [*queue, *(source for source in range(sources) if source not in queue)]
             orders = torch.tensor(order, device=CPU).expand_as(level)
-            blocks.append((level, orders, torch.full((len(level),), split, device=CPU)))
+            splits = torch.tensor(split, device=CPU)
+            blocks.append((level, orders, splits.expand(len(level), *splits.shape)))
         return Choice(*(torch.cat(part) for part in zip(*blocks, strict=True)))
 
     def fixed_power_rules(self, budgets: Tensor, mean_snr: Tensor) -> Iterator[Transmission]:

@@ -10,12 +10,12 @@ from torch import Tensor
 from aoitorch.model import orthogonal
 from aoitorch.model.action import Transmission
 from aoitorch.model.channels import Fading
-from aoitorch.model.schemes.base import Scheme
-from aoitorch.model.schemes.noma import Noma
+from aoitorch.model.schemes.base import Pattern, Scheme
+from aoitorch.model.schemes.superposing import Superposing
 from aoitorch.model.tensors import CPU
 
 
-class Hybrid(Noma):
+class Hybrid(Superposing):
     name: str = "hybrid"
     may_split: ClassVar[bool] = True
 
@@ -48,7 +48,7 @@ class Hybrid(Noma):
             )
         return outcomes
 
-    def patterns(self, sources: int) -> Iterator[tuple[tuple[int, ...], bool]]:
+    def patterns(self, sources: int) -> Iterator[Pattern]:
         yield from super().patterns(sources)
         for size in range(2, sources + 1):
             yield from ((one, True) for one in itertools.combinations(range(sources), size))

@@ -1,97 +1,73 @@
-"""Non-orthogonal access: sources superpose, and the receiver decodes them one after another."""
+"""Non-orthogonal access: each subchannel carries a queue of superposed sources."""
 
-import itertools
-from collections.abc import Iterator, Sequence
-from typing import Literal
+from collections.abc import Sequence
+from typing import Annotated
 
 import torch
 from pydantic import Field
 from torch import Tensor
 
-from aoitorch.errors import InputError
-from aoitorch.model import sic, sic_odds
-from aoitorch.model.action import Choice, Transmission
+from aoitorch.model.action import Transmission
+from aoitorch.model.ages import bit_values
 from aoitorch.model.channels import Fading
-from aoitorch.model.schemes.base import Scheme
+from aoitorch.model.queues import Queues
+from aoitorch.model.schemes.subchannels import SubchannelScheme
+from aoitorch.model.schemes.superposing import Superposing
 from aoitorch.settings import Whole
 
-MOST_SOURCES_FOR_ALL_ORDERS = 6
 
-
-class Noma(Scheme):
+class Noma(SubchannelScheme, Superposing):
     name: str = "noma"
-    link: Literal["sinr", "threshold"] = Field(default="sinr", description="sinr or threshold")
-    order: Literal["optimal", "adaptive"] | tuple[Whole, ...] = Field(
-        default="optimal",
-        description="optimal, adaptive, or the sources in decoding order, such as [2,1]",
+    max_superposed: Annotated[Whole, Field(ge=1)] | None = Field(
+        default=None,
+        description="the most sources on one subchannel: a whole number from 1, or null",
     )
 
-    def check(self, sources: int) -> None:
-        if isinstance(self.order, tuple) and sorted(self.order) != list(range(1, sources + 1)):
-            raise InputError(
-                f"scheme.order={list(self.order)} is not allowed: "
-                f"list each source from 1 to {sources} once, or use optimal or adaptive"
-            )
-        if self.order == "adaptive" and self.link != "sinr":
-            raise InputError("scheme.order=adaptive needs scheme.link=sinr")
+    def longest_queue(self, sources: int) -> int:
+        return min(sources, self.max_superposed or sources)
 
     @property
-    def _fixed_order(self) -> tuple[int, ...] | None:
-        return None if isinstance(self.order, str) else tuple(n - 1 for n in self.order)
+    def fixed_order(self) -> tuple[int, ...] | None:
+        return super(SubchannelScheme, self).fixed_order
 
-    def admit(self, active: Tensor, choice: Choice) -> tuple[Tensor, Choice]:
-        if self._fixed_order is None:
-            return active, choice
-        order = choice.order.new_tensor(self._fixed_order).expand(active.shape)
-        return active, choice._replace(order=order)
+    def _queues(self, action: Transmission) -> tuple[Queues, Transmission]:
+        """The action's queues, and the action as one queue for each subchannel [..., L, J]."""
+        active = action.power > 0
+        lined = Queues.of(active, action.order, self.subchannel_of(active, action), self.parts)
+        return lined, Transmission.of(lined.grid(action.power))
 
     def required_snr(self, rate: float, action: Transmission) -> Tensor:
-        return sic.required_snr(rate, action.power.bool(), action.order, action.power.dtype)
+        if self.parts == 1:
+            return super().required_snr(rate, action)
+        lined, each = self._queues(action)
+        alone = super().required_snr(rate * self.parts, Transmission.of(action.power.new_ones(1)))
+        needed = lined.by_source(super().required_snr(rate * self.parts, each))
+        return torch.maximum(needed, alone) / self.parts
+
+    def most_required_snr(self, rate: float, like: Tensor) -> Tensor:
+        queue = Transmission.of(like.new_ones(self.longest_queue(len(like))))
+        return super().required_snr(rate * self.parts, queue)[:1] / self.parts
 
     def decode(self, rate: float, action: Transmission, received: Tensor) -> Tensor:
-        # If any source can be decoded next, the strongest can: all need the same SINR.
-        adaptive = self.order == "adaptive"
-        order = received.argsort(dim=-1, descending=True) if adaptive else action.order
-        return sic.decode(rate, action.power, received, order, self.link)
+        if self.parts == 1:
+            return super().decode(rate, action, received)
+        lined, each = self._queues(action)
+        on_air = lined.grid(received) * self.parts
+        return lined.by_source(super().decode(rate * self.parts, each, on_air))
 
     def outcome_probabilities(
         self, rate: float, action: Transmission, mean_snr: Tensor, fadings: Sequence[Fading]
     ) -> Tensor:
-        if self.order == "adaptive":
-            return sic_odds.adaptive_outcomes(rate, mean_snr, fadings)
-        return sic_odds.ordered_outcomes(rate, mean_snr, action.order, fadings, self.link)
-
-    def caveats(self, fadings: Sequence[Fading]) -> list[str]:
-        coarse = (
-            "on these channels the decoding probabilities of superposed sources are only accurate "
-            "to about 1e-3, and so is the AoI: check it with evaluate"
-        )
-        return [coarse] if self.link == "sinr" and sic_odds.is_coarse(fadings) else []
-
-    def patterns(self, sources: int) -> Iterator[tuple[tuple[int, ...], bool]]:
-        for size in range(1, sources + 1):
-            if self._fixed_order is None:
-                yield from ((one, False) for one in itertools.permutations(range(sources), size))
-            else:
-                yield from ((one, False) for one in itertools.combinations(self._fixed_order, size))
-
-    def count_choices(self, sources: int, levels: int) -> int:
-        if self._fixed_order is not None:
-            return int(levels**sources)
-        count = 1  # Σ_k N!/(N − k)!·(K − 1)^k, by Horner's rule
-        for remaining in range(1, sources + 1):
-            count = 1 + count * remaining * (levels - 1)
-        return count
-
-    def fixed_power_rules(self, budgets: Tensor, mean_snr: Tensor) -> Iterator[Transmission]:
-        """Every constant order for a few sources; beyond that, the strongest source first."""
-        orders: Sequence[Sequence[int]]
-        if self._fixed_order is not None:
-            orders = [self._fixed_order]
-        elif len(budgets) <= MOST_SOURCES_FOR_ALL_ORDERS and self.order == "optimal":
-            orders = list(itertools.permutations(range(len(budgets))))
-        else:
-            orders = [mean_snr.argsort(descending=True, stable=True).tolist()]
-        rule = Transmission.of(budgets[None])
-        for order in orders:
-            yield rule._replace(order=torch.tensor([order], device=budgets.device))
+        """Subchannels are independent, so an outcome's chance is the product of its parts'."""
+        if self.parts == 1:
+            return super().outcome_probabilities(rate, action, mean_snr, fadings)
+        active, device = action.power > 0, mean_snr.device
+        subchannel, values = self.subchannel_of(active, action), bit_values(len(fadings), device)
+        outcome = torch.arange(2 ** len(fadings), device=device)
+        chances = (outcome & (values * ~active).sum(-1, keepdim=True) == 0).to(mean_snr.dtype)
+        for number in range(self.parts):
+            members = active & (subchannel == number)
+            on_air = mean_snr * members * self.parts
+            own = super().outcome_probabilities(rate * self.parts, action, on_air, fadings)
+            chances *= own.gather(1, outcome & (values * members).sum(-1, keepdim=True))
+        return chances

@@ -12,7 +12,7 @@ from torch import Tensor
 from aoitorch.errors import InputError
 from aoitorch.model import orthogonal
 from aoitorch.model.action import Transmission
-from aoitorch.model.schemes.base import SeparableScheme
+from aoitorch.model.schemes.base import Pattern, SeparableScheme
 from aoitorch.model.tensors import exact
 from aoitorch.settings import Real, per_source
 
@@ -64,7 +64,7 @@ class Oma(SeparableScheme):
         power = action.power
         return _required_snr(rate, self.shares_of(power.shape[-1]), power.device, power.dtype)
 
-    def patterns(self, sources: int) -> Iterator[tuple[tuple[int, ...], bool]]:
+    def patterns(self, sources: int) -> Iterator[Pattern]:
         for size in range(1, sources + 1):
             for queue in itertools.combinations(range(sources), size):
                 yield queue, False

@@ -1,30 +1,17 @@
-"""Time division: at most one source transmits, in the whole slot."""
+"""Time division: each subchannel carries one source at most. One subchannel is the whole slot."""
 
-from collections.abc import Iterator
-
-import torch
 from torch import Tensor
 
 from aoitorch.model import sic
-from aoitorch.model.action import Choice, Transmission
-from aoitorch.model.schemes.base import Scheme
+from aoitorch.model.action import Transmission
+from aoitorch.model.schemes.subchannels import SubchannelScheme
 
 
-class Tdma(Scheme):
+class Tdma(SubchannelScheme):
     name: str = "tdma"
 
-    def admit(self, active: Tensor, choice: Choice) -> tuple[Tensor, Choice]:
-        """Of several requests, the first in the order gets the slot."""
-        first = active.gather(-1, choice.order).byte().argmax(-1, keepdim=True)
-        granted = torch.zeros_like(active).scatter_(-1, choice.order.gather(-1, first), True)
-        return active & granted, choice
+    def longest_queue(self, sources: int) -> int:
+        return 1
 
     def required_snr(self, rate: float, action: Transmission) -> Tensor:
-        return action.power.new_full((1,), sic.sinr_threshold(rate))
-
-    def patterns(self, sources: int) -> Iterator[tuple[tuple[int, ...], bool]]:
-        return (((source,), False) for source in range(sources))
-
-    def fixed_power_rules(self, budgets: Tensor, mean_snr: Tensor) -> Iterator[Transmission]:
-        """Sources cannot all send in every slot, so a random one sends N times its budget."""
-        yield Transmission.of(torch.diag(budgets * len(budgets)))
+        return action.power.new_full((1,), sic.sinr_threshold(rate * self.parts) / self.parts)

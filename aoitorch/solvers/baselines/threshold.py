@@ -117,6 +117,7 @@ def _tune_alone(source: Uplink) -> ThresholdRule:
 def tune_threshold(uplink: Uplink) -> tuple[TablePolicy, Performance, dict[str, Any]]:
     """The best threshold policy found within the budgets, its figures, and its parameters."""
     radio = uplink.radio
+    radio.refuse("the threshold policy", ["traffic", "shadowing", "penalty", "scheme.subchannels"])
     if radio.separable:
         singles = [uplink.only(n) for n in range(radio.sources)]
         rules = [_tune_alone(single) for single in singles]

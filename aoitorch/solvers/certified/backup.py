@@ -1,9 +1,11 @@
 """The minimum over actions in a Bellman backup, with no transition matrix.
 
-A state has only 2^N successors. With d the change in value that each outcome brings over silence,
-an action a is worth price·power(a) + Σ_o Pr{o | a}·d(o): one thin matrix product for all states.
+A slot has only a few events. With d the change in value that each brings over the first one,
+an action a is worth price·power(a) + Σ_e Pr{e | a}·d(e): one thin matrix product for all states.
 """
 
+import itertools
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -29,12 +31,44 @@ class ActionSearch:
     """Finds each state's best action, in a working set that grows as full searches need it to."""
 
     def __init__(self, problem: Problem, device: torch.device) -> None:
-        self.device = float64_device(device)
-        self._power = problem.actions.power.to(self.device)
-        self._odds = problem.outcomes[:, 1:].to(self.device)
+        self._starts, device = problem.starts, float64_device(device)
+        spans = itertools.pairwise((*problem.starts, len(problem.outcomes)))
+        self._searches = [_ContextSearch(problem, slice(*span), device) for span in spans]
+
+    @property
+    def complete(self) -> bool:
+        return all(search.complete for search in self._searches)
+
+    def improve(
+        self,
+        following: Tensor,
+        prices: Tensor,
+        choice: Tensor,
+        everywhere: bool,
+        members: Sequence[Tensor] = (),
+    ) -> tuple[Tensor, Tensor]:
+        """min_a price·power + E[value] [S], and an action that attains it; ties keep `choice`.
+
+        `following` [S, E] holds the value after each event, and `members` each context's states.
+        With `everywhere`, all actions are searched, and the winners join the working set.
+        """
+        if len(self._searches) == 1:
+            return self._searches[0].improve(following, prices, choice, everywhere)
+        best, improved = torch.empty_like(following[:, 0]), torch.empty_like(choice)
+        for search, first, rows in zip(self._searches, self._starts, members, strict=True):
+            least, own = search.improve(following[rows], prices, choice[rows] - first, everywhere)
+            best[rows], improved[rows] = least, own + first
+        return best, improved
+
+
+class _ContextSearch:
+    def __init__(self, problem: Problem, span: slice, device: torch.device) -> None:
+        self.device = device
+        self._power = problem.actions.power[span].to(self.device)
+        self._odds = problem.outcomes[span, 1:].to(self.device)
         everything = torch.ones(len(self._power), dtype=torch.bool, device=self.device)
         first = problem.first_tried
-        self._working = everything if first is None else first.to(self.device).clone()
+        self._working = everything if first is None else first[span].to(self.device).clone()
 
     @property
     def complete(self) -> bool:
@@ -43,14 +77,9 @@ class ActionSearch:
     def improve(
         self, following: Tensor, prices: Tensor, choice: Tensor, everywhere: bool
     ) -> tuple[Tensor, Tensor]:
-        """min_a price·power + E[value] [S], and an action that attains it; ties keep `choice`.
-
-        `following` [S, 2^N] holds each successor's value. With `everywhere`, all actions are
-        searched, and the winners join the working set.
-        """
         following, choice = following.to(self.device), choice.to(self.device).clone()
         states = following - following[:, :1]
-        states[:, 0] = 1  # silence's own column is 0, so it can carry the price
+        states[:, 0] = 1  # the first event's own column is 0, so it can carry the price
         actions = torch.cat([(self._power @ prices.to(self.device))[:, None], self._odds], dim=1)
         best = torch.linalg.vecdot(states, actions.index_select(0, choice))
         _lower(best, choice, states, actions, self._working.nonzero()[:, 0])

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from aoitorch.evaluation.exact import evaluate_table
 from aoitorch.evaluation.performance import Performance
-from aoitorch.model.ages import AgeRule, outcome_bits
+from aoitorch.model.ages import outcome_bits
+from aoitorch.model.process import Process
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.policies.table import TablePolicy
 from aoitorch.solvers.certified.backup import ActionSearch
 from aoitorch.solvers.certified.master import Mix, best_mix
-from aoitorch.solvers.certified.problem import LARGEST_CAP, Problem
+from aoitorch.solvers.certified.problem import LARGEST_CAP, Problem, first_cap
 from aoitorch.solvers.certified.value_iteration import Column, PricedProblem
 
 _FIRST_CAP = {1: 128}  # by number of sources
@@ -64,7 +65,8 @@ class Planner:
         self._tried: list[tuple[Cut, Column]] = []  # on this cap and working set
         self._rounds_left = most_rounds
         ages = problem.ages
-        first = max(_FIRST_CAP.get(problem.sources, _FIRST_JOINT_CAP), 2 * ages.max_rounds)
+        first = first_cap(ages, _FIRST_CAP.get(problem.sources, _FIRST_JOINT_CAP))
+        self._small = problem.negligible_cost
         self._enter(ages.capped(first))
 
     def solve(self, budgets: Tensor) -> Plan:
@@ -79,28 +81,26 @@ class Planner:
                 self._rounds_left -= 20
                 usable = usable * (budgets / performance.power).clamp(0.5, 1) ** 2
                 continue
-            if self._cap_matters(performance.aoi / mix.cost - 1) and self._grow(
-                performance, mix, usable
-            ):
+            if self._cap_matters(
+                (performance.cost - mix.cost) / (mix.cost + self._small)
+            ) and self._grow(performance, mix, usable):
                 usable = whole  # a cut in the budgets suits only the mix that needed it
                 continue
             if target > self.tolerance / 5:
                 target, usable = self.tolerance / 5, whole
                 continue
-            proven = self._prove(budgets, performance.aoi)
+            proven = self._prove(budgets, performance.cost)
             if proven or self._rounds_left <= 0 or not self._may_improve(mix, usable, target):
                 best = max(self.cuts, key=lambda cut: cut.bound(budgets))
-                bound = min(best.bound(budgets), performance.aoi)
+                bound = min(max(best.bound(budgets), 0.0), performance.cost)
                 if proven and not performance.settled:
                     policy, performance = self._stirred(usable, bound) or (policy, performance)
                 feasible = bool((performance.power <= budgets).all())
                 return Plan(policy, performance, bound, best.prices, proven and feasible)
 
-    def _enter(self, ages: AgeRule) -> None:
+    def _enter(self, ages: Process) -> None:
         self._priced = PricedProblem(self.problem, ages, self._search)
-        silence = self._priced.column(
-            torch.zeros(ages.count(self.problem.sources), device=CPU).long()
-        )
+        silence = self._priced.column(self._priced.silence)
         # Its way to the cap is no advice on what to do in those states.
         lasting = silence.occupancy.where(silence.occupancy > 1e-7, 0.0)
         self._columns = [replace(silence, occupancy=lasting)]
@@ -117,7 +117,7 @@ class Planner:
     def _grow(self, performance: Performance, mix: Mix, budgets: Tensor) -> bool:
         """Move to a larger cap, from the best prices and policy so far; False if there is none."""
         old, true = self._priced.ages, self.problem.ages
-        factor = 2 if performance.aoi > 1.03 * mix.cost else 1.5
+        factor = 2 if performance.cost > 1.03 * mix.cost else 1.5
         wanted = math.ceil(factor * old.max_age) if self._bounds_hold else true.max_age
         caps = range(min(wanted, true.max_age, LARGEST_CAP), old.max_age, -1)
         cap = next((cap for cap in caps if self.problem.fits(true.capped(cap))), None)
@@ -150,12 +150,16 @@ class Planner:
         return max(self._tried, key=lambda pair: pair[0].bound(budgets))
 
     def _mix(self, budgets: Tensor, box: tuple[Tensor, Tensor] | None = None) -> Mix:
-        costs = np.array([column.aoi for column in self._columns])
+        costs = np.array([column.cost for column in self._columns])
         loads = (torch.stack([column.power for column in self._columns]) / budgets).numpy()
-        return best_mix(costs, loads, box and (box[0].numpy(), box[1].numpy()))
+        mix = best_mix(costs + self._small, loads, box and (box[0].numpy(), box[1].numpy()))
+        return mix._replace(cost=mix.cost - self._small)
+
+    def _within(self, cost: float, bound: float, gap: float) -> bool:
+        return cost <= max(bound, 0.0) * (1 + gap) + self._small * gap
 
     def _may_improve(self, mix: Mix, budgets: Tensor, target: float) -> bool:
-        return mix.cost > self._best(budgets)[0].bound(budgets) * (1 + target)
+        return not self._within(mix.cost, self._best(budgets)[0].bound(budgets), target)
 
     def _close_gap(self, budgets: Tensor, target: float) -> Mix:
         """Add columns until the best mix is within `target` of the working set's bound."""
@@ -167,7 +171,7 @@ class Planner:
         while True:
             mix, (cut, column) = self._mix(budgets), self._best(budgets)
             bound = cut.bound(budgets)
-            if mix.cost <= bound * (1 + target) or self._rounds_left <= 0:
+            if self._within(mix.cost, bound, target) or self._rounds_left <= 0:
                 return mix
             # Prices stay in a box around the best ones, which widens until it promises progress.
             centre, nudge = cut.prices * budgets, 1e-3 * weights
@@ -186,7 +190,7 @@ class Planner:
         """Whether a cut over all actions is within tolerance; searches them all if need be."""
 
         def proven() -> bool:
-            return any(aoi <= cut.bound(budgets) * (1 + self.tolerance) for cut in self.cuts)
+            return any(self._within(aoi, cut.bound(budgets), self.tolerance) for cut in self.cuts)
 
         if not proven():
             cut, column = self._best(budgets)
@@ -208,7 +212,7 @@ class Planner:
             )
         bridges = self._columns[first:]
         power = torch.stack([bridge.power for bridge in bridges]).mean(0)
-        aoi = sum(bridge.aoi for bridge in bridges) / len(bridges)
+        aoi = sum(bridge.cost for bridge in bridges) / len(bridges)
         for share in 0.7 ** np.arange(1, 16):
             left = (budgets - share * power) / (1 - share)
             if (left <= 0).any():
@@ -218,7 +222,7 @@ class Planner:
             weights[first:] += share / len(bridges)
             if cost <= limit:
                 policy, found = self._realise(Mix(cost, weights, rest.prices), budgets)
-                if found.aoi <= limit and (found.power <= budgets * (1 + _BUDGET_RESERVE)).all():
+                if found.cost <= limit and (found.power <= budgets * (1 + _BUDGET_RESERVE)).all():
                     return policy, found
         return None
 
@@ -237,5 +241,8 @@ class Planner:
         problem = self.problem
         policy = TablePolicy.joint(self._priced.ages, problem.actions, choice, mass)
         ages = problem.ages if self._bounds_hold else self._priced.ages
-        outcomes = problem.outcomes[torch.unique(choice)]
-        return policy, evaluate_table(policy, outcomes, ages, problem.weights)
+        listed = torch.unique(choice)
+        on_air = None if problem.on_air is None else problem.on_air[listed]
+        return policy, evaluate_table(
+            policy, problem.outcomes[listed], ages, problem.weights, on_air
+        )

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from aoitorch.errors import TooLargeError
-from aoitorch.evaluation import chain
+from aoitorch.evaluation import space
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import AgeRule
+from aoitorch.model.ages import AgeState
+from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU
 from aoitorch.model.uplink import Uplink
@@ -19,59 +20,87 @@ LARGEST_CAP = 2**17
 MOST_PAIRS = 10**11  # states × actions
 _SMALLEST_USEFUL_CAP = 16
 _COARSE_LEVELS = 6
+_MOST_ODDS = 8 * 10**7  # actions × events
+NEGLIGIBLE_COST = 1e-5  # for each unit of weight
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Float64, on the CPU. Action 0 is silence."""
+    """Float64, on the CPU. The actions run context by context, each context's silence first."""
 
-    ages: AgeRule
+    ages: Process
     weights: Tensor  # [N]
     actions: Transmission  # [A, N]
-    outcomes: Tensor  # [A, 2^N] probabilities
+    outcomes: Tensor  # [A, E] event probabilities
     first_tried: Tensor | None = None  # [A] bool: the actions to start with; None means all
+    starts: tuple[int, ...] = (0,)  # each joint context's first action
+    on_air: Tensor | None = None  # [A, N] powers on the air; None means the slot averages
 
     @classmethod
     def of(cls, uplink: Uplink) -> "Problem":
         radio = uplink.radio
         check_size(radio)
         choices = radio.choices()
-        actions = radio.transmit(*choices)
-        alone = (choices.level < radio.idle).sum(1) <= 1
+        sending = choices.level < radio.idle
         steps = max(2, _COARSE_LEVELS // max(1, radio.sources - 1))
         coarse = torch.linspace(0, 1, steps, device=CPU) ** 2 * 0.7 * radio.idle
-        on_grid = torch.isin(choices.level, coarse.long()) | (choices.level == radio.idle)
-        outcomes = uplink.outcome_probabilities(actions)
-        return cls(radio.ages, radio.weights, actions, outcomes, alone | on_grid.all(1))
+        on_grid = torch.isin(choices.level, coarse.long()) | ~sending
+        first_tried = (sending.sum(1) <= 1) | on_grid.all(1)
+        contexts = radio.ages.contexts(radio.sources, CPU)
+        context, number = (~(sending & (contexts.round == 0)[:, None]).any(-1)).nonzero().unbind(1)
+        state = AgeState(*(part[context] for part in contexts))
+        actions = radio.transmit(*choices.take(number), state)
+        return cls(
+            radio.ages,
+            radio.weights,
+            actions,
+            uplink.outcome_probabilities(actions, state.shadow),
+            first_tried[number],
+            tuple((number == 0).nonzero()[:, 0].tolist()),
+            radio.on_air(actions),
+        )
+
+    @property
+    def negligible_cost(self) -> float:
+        """Gaps are taken relative to the cost plus this, as a deadline's cost can be 0."""
+        floor = float(self.ages.penalty.of(torch.ones_like(self.weights)) @ self.weights)
+        return 0.0 if floor > 0 else NEGLIGIBLE_COST * float(self.weights.sum())
 
     @property
     def sources(self) -> int:
         return len(self.weights)
 
-    def fits(self, ages: AgeRule) -> bool:
-        return _fits(ages, self.sources, len(self.outcomes))
+    def fits(self, ages: Process) -> bool:
+        return _fits(ages, self.sources, (*self.starts, len(self.outcomes))[1])
 
 
-def _fits(ages: AgeRule, sources: int, actions: int) -> bool:
+def _fits(ages: Process, sources: int, actions: int) -> bool:
     return (
-        chain.fits(ages, sources)
+        space.fits(ages, sources)
         and ages.max_age <= LARGEST_CAP
-        and actions <= MOST_ACTIONS
+        and actions * ages.shadows**sources <= MOST_ACTIONS
+        and actions * ages.shadows**sources * ages.event_count(sources) <= _MOST_ODDS
         and ages.count(sources) * actions <= MOST_PAIRS
     )
+
+
+def first_cap(ages: Process, least: int) -> int:
+    """An age cap of at least `least` that leaves room for the rounds and for the penalty."""
+    return max(least, 0 if ages.may_be_empty else 2 * ages.max_rounds, ages.penalty.least_cap)
 
 
 def check_size(radio: Radio, every_age: bool = False) -> None:
     """Refuse a joint problem that cannot fit, before anything is allocated."""
     ages, sources = radio.ages, radio.sources
     if not every_age and ages.overflow == "saturate":
-        ages = ages.capped(max(_SMALLEST_USEFUL_CAP, 2 * ages.max_rounds))
+        ages = ages.capped(first_cap(ages, _SMALLEST_USEFUL_CAP))
     actions = radio.scheme.count_choices(sources, radio.levels)
     if not _fits(ages, sources, actions):
+        many = "over " * (sources > 24)
         raise TooLargeError(
             f"the exact {radio.scheme.name} problem is too large: about "
-            f"{_rounded(radio.ages.count(sources))} states and {_rounded(actions)} actions; lower "
-            "system.sources, system.levels, system.max_age or system.max_rounds"
+            f"{_rounded(radio.ages.count(sources))} states and {many}{_rounded(actions)} actions; "
+            "lower system.sources, system.levels, system.max_age or system.max_rounds"
         )
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 
 from aoitorch.evaluation.performance import Performance
+from aoitorch.model.action import Transmission
+from aoitorch.model.process import Process
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.table import TablePolicy
 from aoitorch.solvers.base import Solution
@@ -14,7 +16,7 @@ from aoitorch.solvers.certified.problem import Problem
 
 
 class SourcePlanners:
-    """Solves single sources under one age rule, with one planner for all that share a channel.
+    """Solves single sources with one planner for all that share a channel and a process.
 
     Measured in its own strongest power, a source's problem no longer depends on its weight, mean
     gain or (with quantile levels) share. Those only move its budget along one power–AoI frontier.
@@ -22,18 +24,20 @@ class SourcePlanners:
 
     def __init__(self, tolerance: float, device: torch.device, most_rounds: int) -> None:
         self._options = tolerance, device, most_rounds
-        self._planners: dict[bytes, Planner] = {}
+        self._planners: dict[tuple[Process, bytes], Planner] = {}
         self._plans: dict[tuple[Planner, str], Plan] = {}
 
     def planner(self, source: Uplink) -> tuple[Planner, float]:
         """The planner of a one-source uplink, and the power that it counts as 1."""
         problem = Problem.of(source)
-        unit = float(problem.actions.power.max())
+        unit = float(problem.actions.power.max()) or 1.0  # a peak power may leave no level
         power = problem.actions.power / unit
-        key = np.round(torch.cat([power[1:].log(), problem.outcomes[1:]], 1).numpy(), 11).tobytes()
+        effects = np.round(torch.cat([power.log(), problem.outcomes], 1).numpy(), 11) + 0.0
+        key = problem.ages, effects.tobytes()
         if key not in self._planners:
             actions = problem.actions._replace(power=power)
-            scaled = replace(problem, weights=torch.ones_like(problem.weights), actions=actions)
+            weights = torch.ones_like(problem.weights)
+            scaled = replace(problem, weights=weights, actions=actions, on_air=None)
             self._planners[key] = Planner(scaled, *self._options)
         return self._planners[key], unit
 
@@ -56,10 +60,11 @@ class SourcePlanners:
         policy = TablePolicy.independent([plan.policy for plan in plans])
         actions = policy.actions._replace(power=policy.actions.power * units[:, None, None])
         performance = Performance.side_by_side([plan.performance for plan in plans], radio.weights)
+        peak = radio.on_air(Transmission.of(performance.peak_power[None] * units))[0]
         return Solution(
             uplink=uplink,
             policy=replace(policy, actions=actions),
-            performance=replace(performance, power=performance.power * units),
+            performance=replace(performance, power=performance.power * units, peak_power=peak),
             lower_bound=float(
                 units.new_tensor([plan.lower_bound for plan in plans]) @ radio.weights
             ),

@@ -7,6 +7,7 @@ chosen by a knapsack over a grid that is refined where it matters.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import cast
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from aoitorch.solvers.knapsack import Array, Indices, pack
 _TINY_SHARE = 1e-12
 _MOST_REFINEMENTS = 60
 _MOST_KINDS_SEARCHED = 32
+_UNREACHABLE = 2.0  # a budget, in units of the strongest power
 
 
 def best_shares(uplink: Uplink, planners: SourcePlanners, tolerance: float) -> Solution:
@@ -33,13 +35,26 @@ def best_shares(uplink: Uplink, planners: SourcePlanners, tolerance: float) -> S
         radio.weights.tolist(),
         radio.nominal_power.tolist(),
         (row.tobytes() for row in radio.level_table.numpy()),
+        map(radio.ages.only, range(radio.sources)),
+        [None] * radio.sources if radio.peak_power is None else radio.peak_power.tolist(),
         strict=True,
     )
     first: dict[object, int] = {}
     kinds = np.array([first.setdefault(trait, source) for source, trait in enumerate(traits)])
     if radio.absolute_levels:
         return _searched_shares(uplink, planners, kinds)
-    return _proven_shares(uplink, planners, kinds, tolerance)
+    free = replace(uplink, radio=replace(radio, peak_power=None))
+    best = _proven_shares(free, planners, kinds, tolerance)
+    if radio.peak_power is None:
+        return best
+    # The optimum without the peak powers is a bound, and the answer too if it keeps them.
+    shares = cast(SeparableScheme, best.uplink.radio.scheme).shares_of(radio.sources)
+    if (best.performance.peak_power <= radio.peak_power).all():
+        limited = planners.solve(uplink.with_shares(shares))
+        if limited.cost <= (best.lower_bound or 0) * (1 + tolerance):
+            return replace(limited, lower_bound=best.lower_bound)
+    searched = _searched_shares(uplink, planners, kinds)
+    return replace(searched, lower_bound=max(searched.lower_bound or 0, best.lower_bound or 0))
 
 
 def _proven_shares(
@@ -60,8 +75,9 @@ def _proven_shares(
 
     def budgets(shares: Array) -> Array:
         share = exact(np.maximum(shares, _TINY_SHARE))
-        strongest = radio.level_table[:, :1] * orthogonal.required_snr(radio.rate, share)
-        return (radio.nominal_power[:, None] * scheme.budget_factor(share) / strongest).numpy()
+        strongest = radio.level_tables[..., :1].amax(1) * orthogonal.required_snr(radio.rate, share)
+        allowed = radio.nominal_power[:, None] * scheme.budget_factor(share) / strongest
+        return allowed.clamp(max=_UNREACHABLE).numpy()
 
     def floors(budget: Array) -> Array:
         table = np.empty_like(budget)
@@ -80,6 +96,7 @@ def _proven_shares(
 
     shares = np.full(radio.sources, 1 / radio.sources)
     aoi, gap = add_cuts(shares), 0.1
+    small = sum(one.problem.negligible_cost * weights[own].sum() for one, own in members.items())
     edges = np.tile(np.append(0, np.geomspace(1e-3 / radio.sources, 1, 128)), (radio.sources, 1))
     for refinement in range(_MOST_REFINEMENTS):
         budget = budgets(edges)
@@ -90,53 +107,63 @@ def _proven_shares(
             if (estimate := add_cuts(candidate)) < aoi:
                 shares, aoi = candidate, estimate
         aoi = add_cuts(shares)
-        gap = aoi / packing.bound - 1
+        gap = (aoi - packing.bound) / (packing.bound + small)
         if gap < 0.7 * tolerance:
             solution = planners.solve(uplink.with_shares(shares.tolist()))
-            if solution.aoi <= packing.bound * (1 + tolerance):
-                return replace(solution, lower_bound=min(packing.bound, solution.aoi))
+            if solution.cost <= packing.bound + (packing.bound + small) * tolerance:
+                return replace(solution, lower_bound=min(packing.bound, solution.cost))
         # Refine the intervals that flatter most, of those that are near the best in turns by
         # their priced cost and by their place.
-        priced = costs + packing.price * edges[:, :-1]
+        priced, scale = costs + packing.price * edges[:, :-1], costs + small
         if refinement % 2:
-            distance = np.maximum(priced - priced[rows, packing.picks][:, None], 0) / costs
+            distance = np.maximum(priced - priced[rows, packing.picks][:, None], 0) / scale
         else:
             distance = np.log(edges[:, 1:] / edges[rows, packing.picks + 1][:, None]) ** 2
         flattery = np.abs(np.diff(floors(budget))) + packing.price * np.diff(edges)
-        urgency = flattery / costs / (distance + tolerance / 4)
+        urgency = flattery / scale / (distance + tolerance / 4)
         np.maximum.at(urgency, kinds, urgency)  # twins must keep one grid
         edges = _halve(edges, urgency[kinds], 96)
     solution = planners.solve(uplink.with_shares(shares.tolist()))
-    proven = solution.converged and solution.aoi <= packing.bound * (1 + tolerance)
-    return replace(solution, lower_bound=min(packing.bound, solution.aoi), converged=proven)
+    proven = (
+        solution.converged and solution.cost <= packing.bound + (packing.bound + small) * tolerance
+    )
+    return replace(solution, lower_bound=min(packing.bound, solution.cost), converged=proven)
 
 
 def _searched_shares(uplink: Uplink, planners: SourcePlanners, kinds: Indices) -> Solution:
-    """With given powers a share changes what decodes, so each share tried needs its own solve."""
+    """With given or peak powers a share changes the levels, so each needs its own solve."""
     sources = uplink.radio.sources
     if len(np.unique(kinds)) > _MOST_KINDS_SEARCHED:
         raise TooLargeError(
-            f"scheme.shares=optimal with system.power_levels_db takes at most "
-            f"{_MOST_KINDS_SEARCHED} different sources: list scheme.shares, or use quantile levels"
+            f"scheme.shares=optimal with given or peak powers takes at most "
+            f"{_MOST_KINDS_SEARCHED} different sources: list scheme.shares, or drop "
+            "system.power_levels_db and system.peak_power_db"
         )
 
     @cache
-    def cost(kind: int, share: float) -> float:
-        return planners.solve(uplink.only(kind).with_shares([share])).aoi
+    def figures(kind: int, share: float) -> tuple[float, float]:
+        found = planners.solve(uplink.only(kind).with_shares([share]))
+        return found.cost, found.lower_bound or 0.0
 
     grid = np.append(np.linspace(0.2, 1.8, 9) / sources, [1e-3 / sources, 0.25, 0.5, 0.75, 1])
     shares = np.tile(np.unique(grid[grid <= 1]), (sources, 1))
     for _ in range(7):
-        costs = np.vectorize(cost)(kinds[:, None], shares)
+        tried, (costs, floors) = shares, np.vectorize(figures)(kinds[:, None], shares)
         picks = pack(shares * (1 - 1e-12), costs, kinds, 1e-6).picks
         chosen = shares[np.arange(sources), picks]
         shares = _halve(shares, -np.abs(np.arange(shares.shape[1] - 1) + 0.5 - picks[:, None]), 2)
     solution = planners.solve(uplink.with_shares(chosen.tolist()))
     note = (
-        "with system.power_levels_db the shares are searched on a grid, not proven optimal: "
-        "the lower bound holds for the reported shares only"
+        "with system.power_levels_db or system.peak_power_db the shares are searched on a grid, "
+        "not proven optimal: only the narrowed bound, for the reported shares, is tight"
     )
-    return replace(solution, notes=(note,))
+    # More of the slot never hurts, so each share may be rounded up for free. A budget that falls
+    # with the share breaks that argument.
+    bound, scheme = None, cast(SeparableScheme, uplink.radio.scheme)
+    if scheme.budget_factor(exact([0.5])) == 1:
+        lower = np.hstack([np.zeros((sources, 1)), tried[:, :-1]])
+        bound = min(pack(lower, floors, kinds, 1e-4).bound, solution.cost)
+    return replace(solution, lower_bound=bound, narrowed_bound=solution.lower_bound, notes=(note,))
 
 
 def _halve(edges: Array, urgency: Array, count: int) -> Array:
@@ -148,7 +175,8 @@ def _halve(edges: Array, urgency: Array, count: int) -> Array:
 
 def _envelope(planner: Planner) -> Callable[[Array], Array]:
     """The best lower bound on one source's AoI that the cuts give, for any budget."""
-    lines = {0.0: 1.5}  # no policy beats a fresh update in every slot
+    fresh = float(planner.problem.ages.penalty.of(exact([1.0])))
+    lines = {0.0: fresh}  # no policy beats a fresh update in every slot
     for cut in planner.cuts:
         lines[float(cut.prices)] = max(cut.floor, lines.get(float(cut.prices), -np.inf))
     hull: list[tuple[float, float, float]] = []  # (the budget from which it is best, price, floor)

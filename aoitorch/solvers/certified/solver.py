@@ -9,7 +9,7 @@ from aoitorch.model.schemes import SeparableScheme
 from aoitorch.model.tensors import CPU
 from aoitorch.model.uplink import Uplink
 from aoitorch.settings import Whole
-from aoitorch.solvers.base import Solution, Solver
+from aoitorch.solvers.base import Solution, Solver, baseline_fields
 from aoitorch.solvers.baselines.fixed_power import fixed_power
 from aoitorch.solvers.certified.planner import Planner
 from aoitorch.solvers.certified.problem import Problem
@@ -24,11 +24,11 @@ class Certified(Solver):
     max_rounds: Whole = Field(default=600, ge=1, le=10**6, description="a whole number, 1 to 1e6")
 
     def solve(self, uplink: Uplink, device: torch.device = CPU) -> Solution:
-        """Minimise the weighted AoI subject to mean power ≤ budget for each source.
+        """Minimise the weighted cost subject to mean power ≤ budget for each source.
 
         The returned policy is stationary and within the budgets, and its figures are exact. The
         lower bound is the Lagrangian dual at `multipliers`, and holds for all policies over the
-        levels. `converged` means AoI ≤ (1 + tolerance) × bound; otherwise a warning says so.
+        levels. `converged` means cost ≤ (1 + tolerance) × bound; otherwise a warning says so.
         """
         scheme = uplink.radio.scheme
         if not isinstance(scheme, SeparableScheme):
@@ -39,29 +39,31 @@ class Certified(Solver):
             solution = best_shares(uplink, planners, self.tolerance)
         else:
             solution = SourcePlanners(self.tolerance, device, self.max_rounds).solve(uplink)
-        fixed = fixed_power(solution.uplink).aoi
-        notes = (*solution.notes, *self._notes(solution, fixed))
-        return replace(solution, notes=notes, details={"fixed_power_aoi": fixed})
+        fixed = fixed_power(solution.uplink)
+        notes = (*solution.notes, *self._notes(solution, fixed.cost))
+        return replace(solution, notes=notes, details=baseline_fields(fixed_power=fixed))
 
-    def _notes(self, solution: Solution, fixed_aoi: float) -> list[str]:
-        notes = []
+    def _notes(self, solution: Solution, fixed_cost: float) -> list[str]:
+        notes, radio = [], solution.uplink.radio
+        quantity, bound = radio.ages.penalty.quantity, solution.best_bound
         if not solution.converged:
             notes.append(
-                f"not proven optimal: the AoI is {solution.aoi:.6g} and the lower bound "
-                f"{solution.lower_bound:.6g}, further apart than solver.tolerance="
+                f"not proven optimal: the {quantity} is {solution.cost:.6g} and the lower bound "
+                f"{bound:.6g}, further apart than solver.tolerance="
                 f"{self.tolerance:g}; raise solver.max_rounds or solver.tolerance, or lower "
                 "system.max_age"
             )
-        spent = solution.performance.power / solution.uplink.radio.budgets
+        spent = (solution.performance.power / radio.budgets).where(radio.limited, 1)
         if solution.converged and spent.min() < _SLACK:
             notes.append(
                 f"the budget of source {int(spent.argmin()) + 1} is slack: it spends "
                 f"{100 * float(spent.min()):.3g}% of it, as the levels cannot turn more power into "
-                "a lower AoI; for stronger ones raise system.levels or set system.power_levels_db"
+                f"a lower {quantity}; for stronger ones raise system.levels "
+                "or set system.power_levels_db"
             )
-        if fixed_aoi < solution.lower_bound:
+        if fixed_cost < bound:
             notes.append(
-                f"fixed power (AoI {fixed_aoi:.5g}) beats the optimum over these levels: "
+                f"fixed power ({quantity} {fixed_cost:.5g}) beats the optimum over these levels: "
                 "raise system.levels or set system.power_levels_db"
             )
         return notes

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from aoitorch.evaluation.chain import Chain, state_space
-from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeRule
+from aoitorch.evaluation.chain import markov_chain
+from aoitorch.evaluation.space import Chain, state_space
+from aoitorch.model.process import Process
 from aoitorch.model.tensors import exact
 from aoitorch.solvers.certified.backup import ActionSearch
 from aoitorch.solvers.certified.problem import Problem
@@ -21,17 +22,20 @@ class Column:
 
     choice: Tensor  # [S] action numbers
     occupancy: Tensor  # [S]
-    aoi: float
+    cost: float
     power: Tensor  # [N]
 
 
 class PricedProblem:
-    """Minimises the mean of Σ wₙ(Δₙ + ½) + βₙPₙ on the states of one age rule."""
+    """Minimises the mean of Σ wₙf(Δₙ) + βₙPₙ on the states of one capped process."""
 
-    def __init__(self, problem: Problem, ages: AgeRule, search: ActionSearch) -> None:
+    def __init__(self, problem: Problem, ages: Process, search: ActionSearch) -> None:
         self.problem, self.ages, self.search = problem, ages, search
         self.space = state_space(ages, problem.sources)
-        self.age_cost = (exact(self.space.states.age) + SLOT_AGE_OFFSET) @ problem.weights
+        self.age_cost = ages.cost(self.space.states, torch.float64) @ problem.weights
+        context = self.space.context
+        self.silence = context.new_tensor(problem.starts)[context]
+        self._members = context.argsort(stable=True).split(context.bincount().tolist())
         self._kept: dict[tuple[int, float], tuple[Tensor, Chain]] = {}
 
     def column(self, choice: Tensor, chain: Chain | None = None) -> Column:
@@ -40,10 +44,11 @@ class PricedProblem:
         return Column(choice, occupancy, float(occupancy @ self.age_cost), power)
 
     def first_guess(self, prices: Tensor) -> Tensor:
-        """The greedy actions for values that grow with the square of each age."""
-        values = exact(self.space.states.age) ** 2 @ self.problem.weights / 2
-        silence = torch.zeros_like(self.space.successors[:, 0])
-        return self.search.improve(values[self.space.successors], prices, silence, False)[1]
+        """The greedy actions for values that grow like the cost so far of each age."""
+        age, cost = exact(self.space.states.age), self.ages.penalty.of
+        values = age * (cost(age) - cost(torch.ones_like(age)) + 1) @ self.problem.weights / 2
+        following = self.space.following(values)
+        return self.search.improve(following, prices, self.silence, False, self._members)[1]
 
     def solve(
         self,
@@ -66,9 +71,11 @@ class PricedProblem:
             gain, values = chain.values(
                 self.age_cost + (self.problem.actions.power @ prices)[choice]
             )
-            following = discount * values.take(self.space.successors)
+            following = discount * self.space.following(values)
             for searched_all in (False, True) if everywhere else (False,):
-                best, improved = self.search.improve(following, prices, choice, searched_all)
+                best, improved = self.search.improve(
+                    following, prices, choice, searched_all, self._members
+                )
                 bound = float((self.age_cost + best - values).min())
                 done = gain - bound <= tolerance or torch.equal(improved, choice)
                 done = done or sweep == _MOST_SWEEPS - 1
@@ -84,6 +91,6 @@ class PricedProblem:
 
     def _chain(self, choice: Tensor, discount: float) -> Chain:
         """Searches restart from recent policies, so their factorised chains are kept."""
-        return self._kept.get((id(choice), discount), (None, None))[1] or Chain(
+        return self._kept.get((id(choice), discount), (None, None))[1] or markov_chain(
             self.space, discount * self.problem.outcomes.index_select(0, choice)
         )

@@ -13,16 +13,14 @@ from rich.progress import track
 from aoitorch.errors import InputError
 from aoitorch.evaluation.entry import Entry
 from aoitorch.files import write_csv
-from aoitorch.model.channels import Channel
-from aoitorch.model.channels.mixed import AnyChannel
+from aoitorch.model.scenario import Network
 from aoitorch.model.schemes import Scheme, SeparableScheme
-from aoitorch.model.system import System
 from aoitorch.reporting import terminal
 from aoitorch.runs.channel_report import report_channel
 from aoitorch.runs.config import Device, SolveConfig, flattened, plain
 from aoitorch.runs.folder import RunFolder, claim
 from aoitorch.runs.store import write_json
-from aoitorch.settings import Keys, Settings, unknown_key
+from aoitorch.settings import Keys, unknown_key
 from aoitorch.solvers.base import Solver
 from aoitorch.studies.cache import DEFAULT_FOLDER, Cache, CacheFolder
 from aoitorch.studies.compare.comparison import Axis, Comparison, shown
@@ -45,14 +43,11 @@ def _scheme_keys(given: object) -> dict[str, Any]:
     return {**_SCHEME_KEYS, **given}
 
 
-class CompareConfig(Settings):
+class CompareConfig(Network):
     """The keys of `compare`: those of `solve`, the rivals, and up to two keys to sweep."""
 
-    system: Annotated[System, BeforeValidator(System.parse)] = System()
     # Each key goes to the schemes that have it. `name` is the user's own scheme, if any.
     scheme: Annotated[dict[str, Any], BeforeValidator(_scheme_keys)] = _SCHEME_KEYS
-    channel: AnyChannel = Field(default_factory=lambda: Channel.parse("rayleigh"))
-    assumed: AnyChannel | None = None
     solver: Annotated[SerializeAsAny[Solver], BeforeValidator(Solver.parse)] = Field(
         default_factory=lambda: Solver.parse("certified")
     )
@@ -111,7 +106,8 @@ class CompareConfig(Settings):
         return "  ".join(
             f"{key.removeprefix('system.')}={shown(value)}"
             for key, value in flattened(plain(self)).items()
-            if key.partition(".")[0] in ("system", "scheme", "channel", "assumed", "solver")
+            if key.partition(".")[0] in SolveConfig.model_fields
+            and key != "device"
             and key not in (*swept, "scheme")
             and (key in _ALWAYS_IN_CAPTION or value != usual.get(key))
         )

@@ -60,7 +60,9 @@ def _aoi_text(entry: Entry, flags: Flags) -> str:
 
 
 def _load_text(entry: Entry) -> str:
-    loads = [power / limit for power, limit in zip(entry.power, entry.power_budget, strict=True)]
+    loads = [
+        one / limit for one, limit in zip(entry.power, entry.power_budget, strict=True) if limit
+    ]
     if len(loads) > _MOST_SOURCES_SHOWN:
         return f"{min(loads):.0%} to {max(loads):.0%}"
     return ", ".join(f"{load:.0%}" for load in loads) or "-"

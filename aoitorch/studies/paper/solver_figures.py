@@ -172,7 +172,7 @@ def policy_maps(study: Study) -> PolicyMaps:
 
 def _policy_map(study: Study, problem: SolveConfig) -> PolicyMap:
     solution = study.evaluator.solution(problem)
-    policy, occupancy = occupancy_of(solution.policy, solution.uplink)
+    policy, occupancy = occupancy_of(solution.table, solution.uplink)
     actions, ages = listed_actions(policy), policy.ages
     states, share = ages.states(2, CPU), occupancy[:, None] * policy.probability[0]
     # The table's last age stands for all later ones, so it is no single state.

@@ -1,0 +1,164 @@
+"""The quick case of the exact chain: a process that nothing but decoding moves.
+
+While nobody is decoded, the joint state follows one fixed path. Every such path soon meets a
+*renewal* state: one where some source has just been decoded, or where all are at the cap. These are
+about 2% of the states at the paper's size, so the linear equations are solved on them alone, and
+the other states are filled in along the paths.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from aoitorch.evaluation.space import RESTART, Chain, StateSpace
+from aoitorch.model.tensors import exact
+
+_MOST_DENSE = 1100
+_MOST_DENSE_RESCUE = 8000
+
+Solve = Callable[[Tensor, bool], Tensor]
+
+
+class Paths:
+    """The B renewal states among the S joint states, and the paths between those."""
+
+    def __init__(self, space: StateSpace) -> None:
+        self.size, self.successors, age = space.size, space.successors, space.states.age
+        renewal = (age == space.ages.max_age).all(1)
+        renewal[0] = True
+        renewal[self.successors[:, 1:]] = True
+        renewal[self.successors[age.amax(1) == space.ages.max_age, 0]] |= (
+            space.ages.overflow == "wrap"
+        )
+        paths = renewal.nonzero()
+        self.renewals = len(paths)
+        numbers = torch.where(renewal, renewal.cumsum(0) - 1, self.renewals)
+        self.next_renewal = numbers[self.successors]  # [S, 2^N]; B stands for none
+
+        # jumps[k] is the state 2^k silent slots later; S stands for the path having ended.
+        silent = self.successors[:, 0]
+        jump = torch.cat(
+            [silent.where(~renewal[silent], self.size), silent.new_tensor([self.size])]
+        )
+        self.jumps = []
+        while (jump < self.size).any():
+            self.jumps.append(jump)
+            paths = torch.cat([paths, jump[paths]], dim=1)
+            jump = jump[jump]
+        self.states = paths  # [B, L]
+        self.steps = (paths.flatten() < self.size).nonzero()[:, 0]  # [T], into the flat paths
+        self.step_origin = self.steps // paths.shape[1]
+        self.step_state = paths.flatten()[self.steps]
+        self.step_target = self.next_renewal[self.step_state]
+
+
+_paths = lru_cache(maxsize=3)(Paths)
+
+
+class RenewalChain(Chain):
+    def __init__(self, space: StateSpace, outcomes: Tensor) -> None:
+        super().__init__(space, outcomes)
+        paths = self._paths = _paths(space)
+        self._onward = outcomes * (1 - RESTART)
+        self._silent = torch.nn.functional.pad(self._onward[:, 0], (0, 1))
+        lasting = self._silent.take(paths.states[:, :-1]).cumprod(1)
+        self._reach = torch.nn.functional.pad(lasting, (1, 0), value=1.0).take(paths.steps)
+        duration = self._along_paths(outcomes.new_ones(paths.size))
+        self._mean_duration = duration.mean()
+        flow = self._onward.index_select(0, paths.step_state) * self._reach[:, None]
+        build = _dense_solver if paths.renewals <= _MOST_DENSE else _sparse_solver
+        self._solve = build(paths, flow, duration / self._mean_duration)
+
+    def _along_paths(self, per_state: Tensor) -> Tensor:
+        """The expected total [B] of a quantity from each renewal until the next."""
+        paths = self._paths
+        collected = self._reach * per_state.take(paths.step_state)
+        return collected.new_zeros(paths.renewals).index_add_(0, paths.step_origin, collected)
+
+    @cached_property
+    def occupancy(self) -> Tensor:
+        paths = self._paths
+        start = self.outcomes.new_zeros(paths.renewals)
+        start[0] = 1
+        visits = self._solve(start, True).clamp(min=0).take(paths.step_origin) * self._reach
+        total = visits.new_zeros(paths.size).index_add_(0, paths.step_state, visits)
+        return total / total.sum()
+
+    def values(self, cost: Tensor) -> tuple[float, Tensor]:
+        paths, pad = self._paths, torch.nn.functional.pad
+        at_renewal = self._solve(self._along_paths(cost), False)
+        gain = at_renewal[0] / self._mean_duration
+        after = pad(at_renewal, (0, 1)).take(paths.next_renewal)
+        value = pad(cost - gain + torch.linalg.vecdot(self._onward, after), (0, 1))
+        lasting = self._silent
+        for jump in paths.jumps:
+            value = value.addcmul(lasting, value.take(jump))
+            lasting = lasting * lasting.take(jump)
+        return float(gain), value[:-1]
+
+
+# Both solvers take I − P + u·e₀ᵀ, where u is the relative duration of each renewal's path. The last
+# term replaces the zero eigenvalue of I − P, and makes the first unknown proportional to g.
+
+
+def _dense_solver(paths: Paths, flow: Tensor, duration: Tensor) -> Solve:
+    """Factorises only the renewal states that can be entered; the others follow from them."""
+    size = paths.renewals
+    inflow = flow.new_zeros(size + 1).index_add_(0, paths.step_target.flatten(), flow.flatten())
+    inflow[0], inflow[size] = 1, 0
+    entered = inflow.nonzero()[:, 0]
+    count = len(entered)
+    column = torch.where(inflow > 0, (inflow > 0).cumsum(0) - 1, count)
+    cells = paths.step_origin[:, None] * (count + 1) + column.take(paths.step_target)
+    moves = flow.new_zeros(size * (count + 1)).index_add_(0, cells.flatten(), flow.flatten())
+    moves = moves.view(size, count + 1)[:, :count]
+    moves[:, 0] -= duration
+    matrix = moves.index_select(0, entered).neg_()
+    matrix.diagonal().add_(1)
+    factors, pivots = torch.linalg.lu_factor(matrix.T)  # LAPACK wants columns: spare a transpose
+
+    def solve(right: Tensor, transposed: bool) -> Tensor:
+        """A transposed right side must be 0 outside the entered states."""
+        found = torch.linalg.lu_solve(factors, pivots, right[entered, None], adjoint=not transposed)
+        whole = torch.zeros_like(right) if transposed else right + moves @ found[:, 0]
+        return whole.index_copy_(0, entered, found[:, 0])
+
+    return solve
+
+
+def _sparse_solver(paths: Paths, flow: Tensor, duration: Tensor) -> Solve:
+    from scipy import sparse  # slow to import, and small problems never get here
+    from scipy.sparse import linalg
+
+    size = paths.renewals
+    step, outcome = ((flow > 0) & (paths.step_target < size)).nonzero().unbind(1)
+    starts = np.searchsorted(paths.step_origin[step].numpy(), np.arange(size + 1))
+    entries = (flow[step, outcome].numpy(), paths.step_target[step, outcome].numpy(), starts)
+    moves = sparse.csr_array(entries, shape=(size, size))
+    first = (duration.numpy(), np.zeros(size, dtype=np.int64), np.arange(size + 1))
+    matrix = sparse.eye_array(size, format="csr") + sparse.csr_array(first, (size, size)) - moves
+    direct: list[Solve] = []
+
+    def solve(right: Tensor, transposed: bool) -> Tensor:
+        if not direct:
+            system, target = matrix.T if transposed else matrix, right.numpy()
+            # BiCGSTAB is the quicker, but can break down or misjudge its own residual.
+            guess = np.full(size, target.mean())
+            found, _ = linalg.bicgstab(system, target, guess, rtol=1e-13, maxiter=150)
+            found = found if np.isfinite(found).all() else None
+            found, failed = linalg.gmres(system, target, found, rtol=1e-12, restart=100, maxiter=4)
+            if not failed:
+                return exact(found)
+            direct.append(factorise())
+        return direct[0](right, transposed)
+
+    def factorise() -> Solve:
+        if size <= _MOST_DENSE_RESCUE:
+            return _dense_solver(paths, flow, duration)
+        factors = linalg.splu(matrix.tocsc())
+        return lambda right, flip: exact(factors.solve(right.numpy(), "T" if flip else "N"))
+
+    return solve

@@ -1,0 +1,33 @@
+"""What every penalty provides."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+from torch import Tensor
+
+from aoitorch.model.source_option import SourceOption
+
+
+class Penalty(SourceOption):
+    """The `penalty` config group: the cost f(Δ) ≥ 0 of a slot, which must never fall as Δ grows.
+
+    The solvers' proofs rely on that: cutting ages off can then only lower the cost.
+    """
+
+    group: ClassVar[str] = "penalty"
+    package: ClassVar[str] = "aoitorch.model.penalties"
+    quantity: ClassVar[str] = "cost"  # what tables and charts call the mean of Σ w·f(Δ)
+
+    @abstractmethod
+    def of(self, age: Tensor) -> Tensor:
+        """f [..., N] of floating-point ages [..., N] in slots."""
+
+    @property
+    def unit(self) -> str:
+        """What one source's cost is measured in."""
+        return self.name
+
+    @property
+    def least_cap(self) -> int:
+        """The smallest age cap at which the cost means anything."""
+        return 2

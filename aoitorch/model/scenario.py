@@ -1,0 +1,128 @@
+"""The settings that describe a problem, and how they become an Uplink."""
+
+from collections.abc import Sequence
+from typing import Annotated, Self
+
+import torch
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+from torch import Tensor
+
+from aoitorch.errors import InputError
+from aoitorch.model.channels import Channel
+from aoitorch.model.channels.mixed import AnyChannel
+from aoitorch.model.penalties import Penalty
+from aoitorch.model.process import Process
+from aoitorch.model.radio import Radio
+from aoitorch.model.schemes import Scheme
+from aoitorch.model.shadowing import Shadowing
+from aoitorch.model.system import System
+from aoitorch.model.tensors import exact
+from aoitorch.model.traffic import Traffic
+from aoitorch.model.uplink import Uplink
+from aoitorch.settings import Settings, per_source
+
+MOST_MEAN_SNR_DB = 100
+
+
+class Network(Settings):
+    """The config groups that define a problem, but for its scheme."""
+
+    system: Annotated[System, BeforeValidator(System.parse)] = System()
+    channel: AnyChannel = Field(default_factory=lambda: Channel.parse("rayleigh"))
+    assumed: AnyChannel | None = None  # the channel that the levels are built for, if another
+    traffic: Annotated[SerializeAsAny[Traffic], BeforeValidator(Traffic.parse)] = Field(
+        default_factory=lambda: Traffic.parse("rounds")
+    )
+    shadowing: Annotated[SerializeAsAny[Shadowing], BeforeValidator(Shadowing.parse)] = Field(
+        default_factory=lambda: Shadowing.parse("none")
+    )
+    penalty: Annotated[SerializeAsAny[Penalty], BeforeValidator(Penalty.parse)] = Field(
+        default_factory=lambda: Penalty.parse("linear")
+    )
+
+
+class Scenario(Network):
+    """The config groups that define a problem."""
+
+    scheme: Annotated[SerializeAsAny[Scheme], BeforeValidator(Scheme.parse)] = Field(
+        default_factory=lambda: Scheme.parse("noma")
+    )
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        system, sources = self.system, self.system.sources
+        self.scheme.check(sources)
+        for option in (self.traffic, self.penalty):
+            option.check(sources, system.age_cap)
+        if system.age_cap < self.traffic.largest_round(system.max_rounds, system.age_cap):
+            raise InputError(
+                f"system.max_age={system.max_age} is not allowed: use at least "
+                f"system.max_rounds={system.max_rounds}, or auto"
+            )
+        for group in ("traffic", "penalty") if system.overflow == "wrap" else ():
+            name, usual = getattr(self, group).name, getattr(Network(), group).name
+            if name != usual:
+                raise InputError(
+                    f"system.overflow=wrap is the paper's rule, and cannot go with {group}={name}: "
+                    f"use system.overflow=saturate or {group}={usual}"
+                )
+        snr_db = 10 * (system.power_limits("power_db") * self.channel.mean_gains(sources)).log10()
+        if snr_db.nan_to_num(posinf=0).abs().max() > MOST_MEAN_SNR_DB + 1e-9:
+            raise InputError(
+                "system.power_db + channel.mean_gain_db is the mean SNR (noise power is 1): "
+                f"keep it from -{MOST_MEAN_SNR_DB} to {MOST_MEAN_SNR_DB} dB"
+            )
+        return self
+
+    def build(self) -> Uplink:
+        system, sources = self.system, self.system.sources
+        fadings, designed = self.channel.fadings(sources), self.assumed or self.channel
+        if self.scheme.superposes and not all(one.has_gains for one in fadings):
+            raise InputError(
+                f"channel=erasure has no gains to superpose, so scheme={self.scheme.name} cannot "
+                "use it: use scheme=tdma or scheme=oma"
+            )
+        assumed = designed.fadings(sources)
+        process = Process.of(
+            system.max_rounds,
+            system.age_cap,
+            "saturate" if system.max_age == "auto" else system.overflow,  # too far to matter
+            *(self.traffic, self.penalty, self.shadowing.chains(fadings, assumed)),
+        )
+        given = system.given_powers
+        if given is None:
+            kinds = [
+                (one, process.chain(n) if process.chains else None) for n, one in enumerate(assumed)
+            ]
+            found = {
+                (fading, chain): [
+                    fading.thresholds(system.levels),
+                    *(chain.thresholds(fading, system.levels) if chain else ()),
+                ]
+                for fading, chain in dict.fromkeys(kinds)
+            }
+            width = max(len(one) for rows in found.values() for one in rows)
+            padded = {kind: _padded(rows, width) for kind, rows in found.items()}
+            thresholds = torch.stack([padded[kind] for kind in kinds])
+            tables = 1 / (thresholds * designed.mean_gains(sources)[:, None, None])
+        else:
+            tables = given.expand(sources, 1, -1)
+        tables, peak = torch.nn.functional.pad(tables, (0, 1)), system.power_limits("peak_power_db")
+        radio = Radio(
+            scheme=self.scheme,
+            rate=system.rate,
+            ages=process,
+            weights=exact(per_source(system.weights, sources, "system.weights")),
+            nominal_power=system.power_limits("power_db"),
+            level_table=tables[:, 0].contiguous(),
+            absolute_levels=given is not None,
+            shadow_table=tables[:, 1:].contiguous() if tables.shape[1] > 1 else None,
+            peak_power=peak if peak.isfinite().any() else None,
+        )
+        mean_gains = self.channel.mean_gains(sources)
+        return Uplink(radio, fadings, mean_gains, assumed if self.assumed else ())
+
+
+def _padded(rows: Sequence[Tensor], width: int) -> Tensor:
+    """Thresholds [rows, width]; a shorter row repeats its last."""
+    return torch.stack([torch.cat([row, row[-1].expand(width - len(row))]) for row in rows])

@@ -1,0 +1,13 @@
+"""The paper's rule: an update is tried for up to M slots, and then a fresh one replaces it."""
+
+from torch import Tensor
+
+from aoitorch.model.traffic.base import Traffic
+
+
+class Rounds(Traffic):
+    name: str = "rounds"
+
+    def advance(self, held: Tensor, lost: Tensor, largest: int) -> Tensor:
+        """Decoded: 1. Otherwise: m mod M + 1."""
+        return (largest - held).clamp_(max=1).mul_(lost).mul_(held).add_(1)

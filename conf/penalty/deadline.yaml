@@ -1,0 +1,2 @@
+name: deadline
+limit: 10  # slots, per source

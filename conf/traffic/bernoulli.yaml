@@ -1,0 +1,3 @@
+name: bernoulli
+rate: 0.5  # per source
+buffer: true
