@@ -176,7 +176,7 @@ def test_an_unfinished_search_says_so_and_stays_feasible():
     solution = Certified(max_rounds=2).solve(uplink(f"{SMALL} system.weights=[1,3]"))
     assert not solution.converged
     assert "not proven optimal" in solution.warnings[0]
-    assert solution.lower_bound < solution.narrowed_bound  # the first covers all shares
+    assert solution.lower_bound < solution.aoi
     assert solution.performance.overspend(solution.uplink.radio) <= 0
 
 

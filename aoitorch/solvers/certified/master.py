@@ -2,12 +2,21 @@
 
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 from numpy.typing import NDArray
 
+from aoitorch.solvers.linear import LinearProgrammeError, checked, quiet_solver, run
+
 Array = NDArray[np.float64]
 _MOST_LOAD = 1e9  # a policy that overspends by more could fill only a negligible share of the time
+_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+# Loads can span 20 orders of magnitude. Where that defeats one method, the next is tried.
+_ATTEMPTS: tuple[dict[str, bool | int | float | str], ...] = (
+    {"presolve": "off", **_TIGHT},
+    {"presolve": "off", "simplex_strategy": 4, **_TIGHT},  # the primal simplex method
+    {},
+    {"solver": "ipm"},
+)
 
 
 class Mix(NamedTuple):
@@ -33,26 +42,23 @@ def best_mix(costs: Array, loads: Array, box: tuple[Array, Array] | None = None)
         objective = np.concatenate([objective, -box[0] / scale, box[1] / scale])
         upper = np.full(len(objective), np.inf)
 
-    solver = highspy.Highs()
-    solver.silent()
-    solver.setOptionValue("presolve", "off")
-    solver.setOptionValue("threads", 1)
-    solver.setOptionValue("primal_feasibility_tolerance", 1e-10)
-    solver.setOptionValue("dual_feasibility_tolerance", 1e-10)
-    solver.setOptionValue("small_matrix_value", 1e-12)
     none = np.zeros(0, dtype=np.int32)
     floors = np.append(np.full(sources, -np.inf), 1.0)
-    solver.addRows(sources + 1, floors, np.ones(sources + 1), 0, none, none, np.zeros(0))
     rows = np.tile(np.arange(sources + 1, dtype=np.int32), len(matrix))
     starts = np.arange(0, matrix.size, sources + 1, dtype=np.int32)
-    lower = np.zeros(len(matrix))
-    solver.addCols(len(matrix), objective, lower, upper, matrix.size, starts, rows, matrix.ravel())
-    solver.run()
-    if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        # The thriftiest policy is a valid answer; the gap then stays open, and is reported.
-        thrifty = loads.max(1).argmin()
-        return Mix(float(costs[thrifty]), np.eye(count)[thrifty], np.zeros(sources))
-    solution = solver.getSolution()
+    entries = matrix.size, starts, rows, matrix.ravel()
+    for options in _ATTEMPTS:
+        solver = quiet_solver(small_matrix_value=1e-12, **options)
+        limits = floors, np.ones(sources + 1)
+        checked(solver.addRows(sources + 1, *limits, 0, none, none, np.zeros(0)), "the budgets")
+        lower = np.zeros(len(matrix))
+        checked(solver.addCols(len(matrix), objective, lower, upper, *entries), "the policies")
+        try:
+            solution = run(solver)
+            break
+        except LinearProgrammeError:
+            if options is _ATTEMPTS[-1]:
+                raise
     weights = np.maximum(solution.col_value, 0.0)
     prices = np.maximum(-np.array(solution.row_dual[:sources]), 0.0) * scale
     return Mix(float(weights @ objective * scale), weights[:count], prices)

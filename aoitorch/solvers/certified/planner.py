@@ -174,12 +174,15 @@ class Planner:
             if self._within(mix.cost, bound, target) or self._rounds_left <= 0:
                 return mix
             # Prices stay in a box around the best ones, which widens until it promises progress.
-            centre, nudge = cut.prices * budgets, 1e-3 * weights
+            # No budget is worth more than the cost of silence.
+            most = self._columns[0].cost + self._small
+            centre, nudge = (cut.prices * budgets).clamp(max=most), 1e-3 * weights
             bound = max(bound, 0.0)
             wanted = min(0.3 * (mix.cost - bound), 0.1 * mix.cost)
             for _ in range(120):
                 low = (centre / (1 + radius) - nudge * radius).clamp(min=0)
-                step = self._mix(budgets, (low, centre * (1 + radius) + nudge * radius))
+                high = (centre * (1 + radius) + nudge * radius).clamp(max=2 * most)
+                step = self._mix(budgets, (low, high))
                 if step.cost - bound >= wanted:
                     break
                 radius *= 2
