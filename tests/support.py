@@ -12,6 +12,7 @@ from multiprocessing import forkserver
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import yaml
 
 from aoitorch.agents.loop import Trainer
@@ -116,3 +117,13 @@ def run_forked(name, *arguments, cwd, memory=None):
         child.start()
         child.join()
         return subprocess.CompletedProcess(arguments, child.exitcode, *map(Path.read_text, logs))
+
+
+def correlated_trace(path, readings=2000, correlation=0.9, seed=0, noise_db=0.0):
+    """Write whole dB from an AR(1) process with a spread of 5 dB; return the keys that read it."""
+    rng = np.random.default_rng(seed)
+    levels = 5 * rng.standard_normal(readings)
+    for row in range(1, readings):
+        levels[row] = correlation * levels[row - 1] + (1 - correlation**2) ** 0.5 * levels[row]
+    np.savetxt(path, (levels + noise_db * rng.standard_normal(readings) - 70).round(), "%d")
+    return f"channel=trace channel.path={path} channel.unit=db"

@@ -73,11 +73,12 @@ class UplinkEnv:
         process, following = self.radio.ages, self._next_shadow(state.shadow, generator)
         if not process.shadow_in_event:
             return self.draw_gains(len(state.age), generator) * self.shadow_gains(state), following
-        fading = [
-            process.chain(source).sample(now, later, generator)
-            for source, (now, later) in enumerate(zip(state.shadow.T, following.T, strict=True))
-        ]
-        return torch.stack(fading, 1) * self.mean_gains * self.shadow_gains(state), following
+        count = len(process.chains)  # one for all sources, or one for each
+        parts = zip(
+            process.chains, state.shadow.chunk(count, 1), following.chunk(count, 1), strict=True
+        )
+        fading = [chain.sample(now, later, generator) for chain, now, later in parts]
+        return torch.cat(fading, 1) * self.mean_gains * self.shadow_gains(state), following
 
     def step(
         self, state: AgeState, action: Transmission, generator: torch.Generator

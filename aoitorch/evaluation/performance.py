@@ -84,6 +84,8 @@ class Performance:
         }
         if isinstance(radio.scheme, SubchannelScheme):
             record["subchannels"] = radio.scheme.parts
+        if any(fits := [chain.fit_record() for chain in radio.ages.chains]):
+            record["shadowing_fit"] = fits
         if self.cost_margin is not None:
             record["cost_interval"] = [self.cost - self.cost_margin, self.cost + self.cost_margin]
         if self.aoi_margin is not None and self.power_margin is not None:

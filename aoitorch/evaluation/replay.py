@@ -16,8 +16,10 @@ from aoitorch.evaluation.simulation import margin, simulate
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState
 from aoitorch.model.channels.trace import TraceFading
+from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
-from aoitorch.model.tensors import CPU, exact
+from aoitorch.model.shadowing.trace import TraceChain
+from aoitorch.model.tensors import CPU, exact, seeded
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
 from aoitorch.traces import Trace
@@ -54,6 +56,15 @@ class Track:
     def gains(self) -> Tensor:
         """[rows, sources]"""
         return exact(np.stack([one.by_row()[self.rows] for one in self.traces.values()], axis=1))
+
+    def states(self, process: Process) -> Tensor:
+        """Under `shadowing=trace`, the state [rows, sources] that the rows before each one give."""
+        columns = []
+        for source, gains in zip(self.traces, self.gains().T.numpy(), strict=True):
+            chain = process.chain(source)
+            assert isinstance(chain, TraceChain)
+            columns.append(chain.rule.states(gains))
+        return torch.as_tensor(np.stack(columns, axis=1), dtype=torch.int32, device=CPU)
 
     def describe(self, among_others: bool) -> str:
         names, count = ", ".join(str(source + 1) for source in self.traces), int(self.rows.sum())
@@ -95,6 +106,10 @@ class ReplayEnv(UplinkEnv):
             track.gains().float().to(device) * self.mean_gains[list(track.traces)]
             for track in self.tracks
         ]
+        process = self.radio.ages
+        self._states = [
+            one.states(process).to(device) for one in self.tracks if process.shadow_in_event
+        ]
         shortest = min(map(len, self._gains))
         self._parts = _BATCHES * max(1, min(_PARTS_OF_A_BATCH, shortest // _BATCHES))
         shape = (self._parts, 1 + 3 * self.radio.sources)  # the count, then ages, costs and powers
@@ -105,28 +120,48 @@ class ReplayEnv(UplinkEnv):
         self._slot = 0
 
     def reset(self, copies: int, generator: torch.Generator | None = None) -> AgeState:
-        self._starts, self._slot = [], 0
-        return super().reset(copies, generator)
+        state, self._starts, self._slot = super().reset(copies, generator), [], 0
+        if not self._states:
+            return state
+        self._choose_starts(copies, generator or seeded(0, self.device))
+        return state._replace(shadow=self._played(self._states))
 
-    def step(
-        self, state: AgeState, action: Transmission, generator: torch.Generator
-    ) -> tuple[AgeState, Tensor]:
-        copies = len(state.age)
+    def _choose_starts(self, copies: int, generator: torch.Generator) -> None:
         self._starts = self._starts or [
             torch.randint(len(own), (copies,), generator=generator, device=self.device)
             for own in self._gains
         ]
+
+    def _played(self, recorded: list[Tensor], others: Tensor | None = None) -> Tensor:
+        """This slot's row of each track [copies, N], written over `others`."""
+        if others is None:
+            others = recorded[0].new_empty(len(self._starts[0]), self.radio.sources)
+        for track, own, start in zip(self.tracks, recorded, self._starts, strict=True):
+            others[:, list(track.traces)] = own[(start + self._slot) % len(own)]
+        return others
+
+    def step(
+        self, state: AgeState, action: Transmission, generator: torch.Generator
+    ) -> tuple[AgeState, Tensor]:
+        self._choose_starts(len(state.age), generator)
+        if self._slot >= self.horizon // 4:  # past the warm-up of `simulate`
+            self._count(state, action)
+        if self._states:  # the readings hold the shadowing, and decide its next state
+            gains = self._played(self._gains)
+            self._slot += 1
+            return self.step_on(state, action, gains, generator, self._played(self._states))
         gains, shadow = self.draw(state, generator)
-        factor = torch.ones_like(gains) * self.shadow_gains(state)
-        cost, power = self.radio.ages.cost(state), self.radio.sendable(action, state).power
-        seen = exact(torch.cat([torch.ones_like(gains[:, :1]), state.age, cost, power], 1).cpu())
-        for track, own, start in zip(self.tracks, self._gains, self._starts, strict=True):
-            row = (start + self._slot) % len(own)
-            gains[:, list(track.traces)] = own[row] * factor[:, list(track.traces)]
-            if self._slot >= self.horizon // 4:  # past the warm-up of `simulate`
-                self._sums[track.file].index_add_(0, (row * self._parts // len(own)).cpu(), seen)
+        factor = self.shadow_gains(state)
+        gains = self._played(self._gains, gains / factor) * factor
         self._slot += 1
         return self.step_on(state, action, gains, generator, shadow)
+
+    def _count(self, state: AgeState, action: Transmission) -> None:
+        cost, power = self.radio.ages.cost(state), self.radio.sendable(action, state).power
+        seen = exact(torch.cat([torch.ones_like(cost[:, :1]), state.age, cost, power], 1).cpu())
+        for track, own, start in zip(self.tracks, self._gains, self._starts, strict=True):
+            part = (start + self._slot) % len(own) * self._parts // len(own)
+            self._sums[track.file].index_add_(0, part.cpu(), seen)
 
     def deviations(self) -> list[Tensor]:
         """For each file, how far each part moves the mean ages, costs and powers [parts, 3N].

@@ -7,6 +7,7 @@ from aoitorch.files import write_csv
 from aoitorch.model.channels.trace import TraceFading
 from aoitorch.model.uplink import Uplink
 from aoitorch.reporting import terminal
+from aoitorch.runs.fit_report import report_fit
 from aoitorch.traces import Trace
 from aoitorch.traces.columns import quoted
 from aoitorch.traces.diagnostics import REPLAY_ADVICE, lag_one_correlation
@@ -33,8 +34,10 @@ def report_channel(uplink: Uplink, folder: Path | None, verbose: bool) -> list[s
         write_csv(folder / f"{REPORT}.csv", rows)
         save_figure(trace_figure([fading.trace for fading in users]), folder, REPORT)
     found = [(_title(one.trace), warning) for one in users for warning in one.trace.warnings]
+    if uplink.radio.ages.shadow_in_event:  # the model then has the trace's memory
+        found = [(title, text) for title, text in found if not text.endswith(REPLAY_ADVICE)]
     own = [f"{title}: " * (len(traces) > 1) + text for title, text in dict.fromkeys(found)]
-    return own + _lost_difference(uplink) + _assumed_warnings(uplink)
+    return own + report_fit(uplink, verbose) + _lost_difference(uplink) + _assumed_warnings(uplink)
 
 
 def _lost_difference(uplink: Uplink) -> list[str]:

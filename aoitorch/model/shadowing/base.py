@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -40,10 +40,14 @@ class ShadowChain:
         return [gain * plain for gain in self.gains]
 
     def sample(self, state: Tensor, following: Tensor, generator: torch.Generator) -> Tensor:
-        """Float32 draws [B] from `fadings`, for states and next states [B]."""
+        """Float32 draws from `fadings`, for states and next states of any one shape."""
         draws = [one.sample(state.shape, generator) for row in self.fadings for one in row]
         pair = (state * len(self.gains) + following).long()
         return torch.stack(draws).gather(0, pair[None])[0]
+
+    def fit_record(self) -> dict[str, Any]:
+        """For result files: what was found, if the chain was fitted to data."""
+        return {}
 
 
 class Shadowing(Named):
@@ -60,3 +64,7 @@ class Shadowing(Named):
 
         `fadings` are the sources' true distributions, and `assumed` those that the levels are for.
         """
+
+    def stored(self, chains: Sequence[ShadowChain]) -> Self:
+        """The settings for a run's folder, which give these chains again without any fitting."""
+        return self

@@ -1,0 +1,4 @@
+name: trace
+states: auto
+smoothing: auto
+rule: null
