@@ -1,12 +1,30 @@
-"""Files that are written whole or not at all, and CSV in which text stays text."""
+"""Files that are written whole or not at all, CSV in which text stays text, and paths in hints."""
 
 import csv
 import io
 import os
+import re
+import shlex
+import sys
+import time
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from aoitorch.errors import InputError
+
+# On Windows, a virus scanner or an indexer holds a new file for a moment.
+_RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 0.5, 1, 1)
+
+
+def replace_file(source: Path, target: Path) -> None:
+    """Rename `source` to `target`, waiting briefly while another program holds either."""
+    for pause in _RETRY_SECONDS:
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -17,11 +35,15 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        replace_file(draft, path)
     except OSError as error:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+        remedy = "free some space"
+        if isinstance(error, PermissionError):
+            remedy = "close any program that has it open,"
         raise InputError(
-            f"cannot write {path}: {error.strerror}; free some space or choose another folder"
+            f"cannot write {path}: {error.strerror}; {remedy} or choose another folder"
         ) from error
 
 
@@ -39,3 +61,13 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, object]]) -> None:
 def _inert(cell: object) -> object:
     runs = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if runs else cell
+
+
+def shell_word(text: str | Path) -> str:
+    """`text` as one argument. Double quotes are the only ones that every shell knows."""
+    text = str(text)
+    if re.fullmatch(r"[\w@+=:./-]+", text):
+        return text
+    if sys.platform == "win32":  # there, only a backslash before the closing quote is special
+        return '"' + re.sub(r"\\+$", r"\g<0>\g<0>", text) + '"'
+    return shlex.quote(text) if re.search(r'["$`!\\]', text) else f'"{text}"'

@@ -46,6 +46,17 @@ def test_the_imitation_catches_a_planted_fault(message):
             FAULTS[message](there)
 
 
+@pytest.mark.parametrize(("agent", "kind"), [("q", "cuda"), ("q_paper", "cpu"), ("model", "cpu")])
+def test_auto_keeps_single_stream_agents_on_the_cpu(agent, kind, monkeypatch):
+    def report(*parts):
+        raise LookupError(parts[-1].type)
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr("aoitorch.runs.train.Trainer", report)
+    with imitated("cuda"), pytest.raises(LookupError, match=kind):
+        train(keys(f"{SMALL} agent={agent}"))
+
+
 @pytest.mark.parametrize("case", SOLVES)
 def test_solvers_name_their_devices(case):
     config = keys(f"{SMALL} {case}")

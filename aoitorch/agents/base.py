@@ -114,6 +114,7 @@ class Learner(Named):
     group: ClassVar[str] = "agent"
     package: ClassVar[str] = "aoitorch.agents"
     trains_replicas: ClassVar[bool] = False
+    single_stream: ClassVar[bool] = False  # one slot at a time, which a GPU only slows down
     refuses: ClassVar[tuple[str, ...]] = ()  # keys that it cannot work with: see `Radio.refuse`
 
     @abstractmethod

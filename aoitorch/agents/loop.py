@@ -34,11 +34,17 @@ class Training(Settings):
     slots: Whole | None = Field(
         default=None, ge=1, le=10**12, description="a whole number, 1 to 1e12, or null"
     )
+    """The slots that each replica learns from, over all its environments; null: the agent's own."""
     replicas: Whole = Field(default=1, ge=1, le=256, description="a whole number, 1 to 256")
+    """Independent learners, trained side by side; the first one's policy is saved."""
     checkpoint_seconds: Real = Field(default=30.0, ge=0, description="seconds, 0 or more")
+    """The time between checkpoints."""
     gain_change_db: Decibels | tuple[Decibels, ...] = Field(default=0.0, description=PER_SOURCE_DB)
+    """How far each true mean gain moves during the run."""
     change_start: Real = Field(default=0.5, ge=0, lt=1, description="a share of the run, under 1")
+    """When that move starts."""
     change_length: Real = Field(default=0.0, ge=0, le=1, description="a share of the run, 0 to 1")
+    """How long that move takes; 0 is a step."""
 
     @model_validator(mode="after")
     def _check_change(self) -> Self:

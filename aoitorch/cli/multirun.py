@@ -1,7 +1,6 @@
 """A multirun, as the process that launches it sees it."""
 
 import re
-import shlex
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf, read_write
 from aoitorch.cli import launchers
 from aoitorch.cli.jobs import RECORD, identity, swept_keys, varied_values
 from aoitorch.errors import InputError
+from aoitorch.files import shell_word
 from aoitorch.reporting import terminal
 from aoitorch.runs.folder import RunFolder
 from aoitorch.studies.job_record import JobRecord, short_names
@@ -87,7 +87,7 @@ class Multirun:
 
     @property
     def advice(self) -> str:
-        key = shlex.quote(f"hydra.run.dir={self.folder}")
+        key = shell_word(f"hydra.run.dir={self.folder}")
         return f"to finish the multirun, repeat the command with {key}"
 
 

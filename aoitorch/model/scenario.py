@@ -47,6 +47,7 @@ class Scenario(Network):
     scheme: Annotated[SerializeAsAny[Scheme], BeforeValidator(Scheme.parse)] = Field(
         default_factory=lambda: Scheme.parse("noma")
     )
+    """How the sources share the uplink."""
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

@@ -40,21 +40,28 @@ class DecibelRange(Settings):
 
 
 class System(Settings):
+    """The sources, their budgets and their radios."""
+
     group: ClassVar[str] = "system"
 
     sources: Whole = Field(
         default=2, ge=1, le=MOST_SOURCES, description="a whole number, 1 to 10000"
     )
+    """The number of sources, N."""
     rate: Real = Field(default=1.7, ge=1e-6, le=20, description="bit/s/Hz from 1e-6 to 20")
+    """The rate R at which each update is sent."""
     levels: Whole = Field(
         default=128, ge=2, le=MOST_LEVELS, description=f"a whole number, 2 to {MOST_LEVELS}"
     )
+    """The number of power levels K, counting silence as one."""
     max_rounds: Whole = Field(default=4, ge=1, le=64, description="a whole number, 1 to 64")
+    """The most slots M in which one update is sent before a fresh one replaces it."""
     power_db: PowerLimit | tuple[PowerLimit, ...] = Field(
         default=0.0,
         description="the budget on mean power: dB from -150 to 150 or unlimited, one value or "
         "one for each source",
     )
+    """Each source's budget for its mean power, relative to the noise power."""
     peak_power_db: PowerLimit | tuple[PowerLimit | None, ...] | None = Field(
         default=None,
         description="the most power on the air: dB from -150 to 150 or null, one value or one for "
@@ -63,12 +70,15 @@ class System(Settings):
     weights: Weight | tuple[Weight, ...] = Field(
         default=1.0, description="numbers from 1e-6 to 1e6, one value or one for each source"
     )
+    """Each source's weight in the total AoI."""
     max_age: Annotated[Whole, Field(ge=2, le=LARGEST_AGE)] | Literal["auto"] = Field(
         default=100, description=f"a whole number, 2 to {LARGEST_AGE}, or auto"
     )
+    """The cap on the age, in slots; auto is so high that it does not matter."""
     overflow: Literal["saturate", "wrap"] = Field(
         default="saturate", description="saturate or wrap"
     )
+    """Whether an age at the cap stays there, or starts again as in the paper."""
     power_levels_db: (
         Annotated[tuple[Decibels, ...], Field(min_length=1, max_length=MOST_LEVELS - 1)]
         | DecibelRange
@@ -78,6 +88,7 @@ class System(Settings):
         description=f"null, a list of under {MOST_LEVELS} powers in dB from -150 to 150, "
         "or a range such as {start:-10,stop:20,step:1}",
     )
+    """A radio's own power steps, in place of the levels that are derived from the channel."""
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

@@ -12,10 +12,10 @@ from aoitorch.settings import Settings, Whole
 from aoitorch.solvers.base import Solver
 
 
-def pick_device(name: str) -> torch.device:
-    """`auto` is CUDA where there is a GPU, and otherwise the CPU."""
+def pick_device(name: str, batched: bool = True) -> torch.device:
+    """`auto` is CUDA where there is a GPU and the work is `batched`, and otherwise the CPU."""
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return torch.device("cuda" if batched and torch.cuda.is_available() else "cpu")
     try:
         device = torch.device(name)
         torch.Generator(device)
@@ -34,7 +34,9 @@ def _available(name: str) -> str:
 
 
 Device = Annotated[str, AfterValidator(_available), Field(description="auto, cpu, cuda or mps")]
+"""Where tensors are computed; auto is CUDA if there is a GPU that helps, else the CPU."""
 Seed = Annotated[Whole, Field(ge=0, lt=2**63, description="a whole number from 0")]
+"""The seed of all random draws. On the CPU, one seed gives one result."""
 
 
 class SolveConfig(Scenario):
@@ -43,6 +45,7 @@ class SolveConfig(Scenario):
     solver: Annotated[SerializeAsAny[Solver], BeforeValidator(Solver.parse)] = Field(
         default_factory=lambda: Solver.parse("certified")
     )
+    """How the optimal policy is found."""
     device: Device = "auto"
 
 

@@ -35,12 +35,17 @@ class EvaluateConfig(Settings):
     """The keys of `evaluate`."""
 
     run: Path = Field(description="a folder written by solve or train")
+    """The run whose policy is simulated."""
     channel: str | Mapping[str, Any] = Field(
         default="saved", description="saved, or the keys of another channel"
     )
+    """The channel to simulate on; the mean gains stay the run's unless they are given."""
     slots: Whole = Field(default=4_000_000, ge=1000, le=10**10, description="1000 to 1e10 slots")
+    """The slots counted in all."""
     horizon: Whole = Field(default=4000, ge=20, le=10**8, description="20 to 1e8 slots")
+    """The slots counted in each independent simulation."""
     replay: StrictBool = Field(default=False, description="true or false")
+    """Whether the channel's traces are also played in time order."""
     seed: Seed = 0
     device: Device = "auto"
 

@@ -28,6 +28,7 @@ class ExportConfig(Settings):
     """The keys of `export`."""
 
     run: Path = Field(description="a folder written by solve or train")
+    """The run whose policy is written."""
     device: Device = "auto"
 
 

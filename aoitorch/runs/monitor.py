@@ -1,6 +1,5 @@
 """What surrounds the training loop: the progress bar, TensorBoard, checkpoints and signals."""
 
-import shlex
 import signal
 import threading
 import time
@@ -14,6 +13,7 @@ from rich.progress import Progress, TextColumn
 from aoitorch.agents.loop import Trainer, derived_seed, source_scalars
 from aoitorch.evaluation.action_maps import count_actions
 from aoitorch.evaluation.performance import Performance
+from aoitorch.files import replace_file, shell_word
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import seeded
 from aoitorch.reporting import terminal
@@ -84,7 +84,7 @@ class Monitor:
         elif self.verbose:
             terminal.say(f"Continuing from the checkpoint at {trainer.slots:,} slots.")
         if self.run and self.run.result.exists() and not trainer.done:  # a finished run goes on
-            self.run.result.replace(self.run.path / f"result-at-{trainer.slots}-slots.json")
+            replace_file(self.run.result, self.run.path / f"result-at-{trainer.slots}-slots.json")
         maps = [share for share in _MAPS_DURING if share > trainer.progress]
         columns = *Progress.get_default_columns(), TextColumn("{task.fields[status]}")
         bar = Progress(*columns, console=Console(stderr=True), disable=not self.verbose)
@@ -110,7 +110,7 @@ class Monitor:
         if signals or (notices and not trainer.done):
             advice = "nothing was saved"
             if self.run:
-                key = shlex.quote(f'resume="{self.run.path}"')
+                key = shell_word(f"resume={self.run.path}")
                 advice = f"continue with: python -m aoitorch.train {key}"
             number = [*signals, *notices][0]
             raise Interrupted(f"stopped after {trainer.slots:,} slots; {advice}", number)

@@ -1,6 +1,5 @@
 """One `train` run, new or resumed."""
 
-import shlex
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +12,7 @@ from aoitorch.agents.loop import Trainer, Training, derived_seed
 from aoitorch.errors import InputError, TooLargeError
 from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.simulation import assess
-from aoitorch.files import write_csv
+from aoitorch.files import shell_word, write_csv
 from aoitorch.model.schemes import SeparableScheme
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
@@ -35,6 +34,7 @@ class TrainConfig(SolveConfig):
     agent: Annotated[SerializeAsAny[Learner], BeforeValidator(Learner.parse)] = Field(
         default_factory=lambda: Learner.parse("q")
     )
+    """The learner."""
     train: Annotated[Training, BeforeValidator(Training.parse)] = Training()
     seed: Seed = 0
 
@@ -143,7 +143,8 @@ def _run(
 
 
 def _trainer(config: TrainConfig, uplink: Uplink, run: RunFolder | None) -> Trainer:
-    parts = uplink, config.agent, config.train, config.seed, pick_device(config.device)
+    device = pick_device(config.device, batched=not config.agent.single_stream)
+    parts = uplink, config.agent, config.train, config.seed, device
     if run is None or not run.checkpoint.exists():
         return Trainer(*parts)
     saved = load_record(run.checkpoint, "checkpoint")
@@ -178,4 +179,4 @@ def _show(
     terminal.warn(record["warnings"])
     if run:
         terminal.say(f"Run folder: {run.path}")
-        terminal.say(f"Curves and maps: tensorboard --logdir {shlex.quote(str(run.board))}")
+        terminal.say(f"Curves and maps: tensorboard --logdir {shell_word(run.board)}")

@@ -87,6 +87,7 @@ class Solver(Named):
     package: ClassVar[str] = "aoitorch.solvers"
 
     tolerance: Real = Field(default=1e-4, ge=1e-9, le=0.1, description="a gap from 1e-9 to 0.1")
+    """The largest relative gap to the lower bound that counts as optimal."""
 
     @abstractmethod
     def solve(self, uplink: Uplink, device: torch.device = CPU) -> Solution:

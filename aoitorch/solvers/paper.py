@@ -29,11 +29,15 @@ class _Bisection(NamedTuple):
 
 
 class Paper(Solver):
+    """The paper's own algorithms: discounted value iteration, and bisection on the multipliers."""
+
     name: str = "paper"
     discount: Real = Field(default=0.99, gt=0, lt=1, description="a number between 0 and 1")
+    """The discount factor λ."""
     multiplier_tolerance: Real = Field(
         default=1e-3, ge=1e-9, le=1, description="a number from 1e-9 to 1"
     )
+    """Where bisection stops, in units of weight/budget."""
 
     def solve(self, uplink: Uplink, device: torch.device = CPU) -> Solution:
         radio = uplink.radio

@@ -1,13 +1,12 @@
 """A multirun's summary: a row for each job, and one for each setting over its seeds."""
 
-import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from aoitorch.evaluation.performance import BUDGET_MARGIN
 from aoitorch.evaluation.simulation import margin
-from aoitorch.files import write_csv
+from aoitorch.files import shell_word, write_csv
 from aoitorch.model.tensors import exact
 from aoitorch.reporting import terminal
 from aoitorch.reporting.style import save_figure
@@ -39,7 +38,7 @@ def summarise(jobs: Mapping[Path, JobRecord], folder: Path, searching: bool) -> 
     elif any(job.status == "done" for job in records):
         terminal.say(f"Jobs: {folder / 'jobs.csv'}")
     if any(RunFolder(path).board.exists() for path in jobs):
-        terminal.say(f"Curves and HParams: tensorboard --logdir {shlex.quote(str(folder))}")
+        terminal.say(f"Curves and HParams: tensorboard --logdir {shell_word(folder)}")
 
 
 def setting_rows(jobs: Sequence[JobRecord]) -> list[Row]:

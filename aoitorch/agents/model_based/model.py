@@ -41,6 +41,8 @@ _MOST_ENTRIES_IN_ALL = 10**8
 
 
 class Model(Learner):
+    """Estimates the channel from one stream of ACKs, and plans on the estimate."""
+
     name: str = "model"
     refuses: ClassVar[tuple[str, ...]] = (
         "traffic",
@@ -50,17 +52,26 @@ class Model(Learner):
         "system.peak_power_db",
     )
     trains_replicas: ClassVar[bool] = True
+    single_stream: ClassVar[bool] = True
 
     levels: Whole = Field(default=32, ge=1, le=512, description="a whole number, 1 to 512")
+    """The levels planned with for a source that transmits alone; twice as many under oma."""
     joint_levels: Whole = Field(default=14, ge=0, le=512, description="a whole number, 0 to 512")
+    """The levels planned with when several sources transmit."""
     max_entries: Whole = Field(
         default=30_000_000, ge=1000, le=10**10, description="a whole number, 1000 to 1e10"
     )
+    """The limit on states × actions of one replica."""
     dither: Real = Field(default=0.3, ge=0, le=1, description="a probability, 0 to 1")
+    """The chance of trying a power near the planned one."""
     probe: Real = Field(default=0.03, ge=0, le=0.5, description="a share, 0 to 0.5")
+    """The share of each budget that goes to tries at any level."""
     replan_growth: Real = Field(default=2.0, ge=1, le=100, description="a factor, 1 to 100")
+    """A new plan is made when the counts have grown by this factor."""
     change_sigmas: Real = Field(default=4.5, ge=2, description="standard deviations, 2 or more")
+    """ACKs this far from the estimate mean that the channel has changed."""
     caution_sigmas: Real = Field(default=3.0, ge=0, le=10, description="standard errors, 0 to 10")
+    """The room that the saved policy leaves for the error in its estimated power."""
 
     def default_slots(self, radio: Radio) -> int:
         return 100_000

@@ -36,19 +36,28 @@ class Neural(Learner):
     """The keys of both neural agents."""
 
     hidden: Whole = Field(default=48, ge=4, le=1024, description="a whole number, 4 to 1024")
+    """The width of the two hidden layers."""
     levels: Whole = Field(default=24, ge=1, le=256, description="a whole number, 1 to 256")
+    """The transmitting levels in use."""
     max_together: Whole = Field(default=32, ge=1, le=256, description="a whole number, 1 to 256")
+    """The most sources that interfere in, or split, one slot."""
     learning_rate: Real = Field(default=0.005, gt=0, le=0.1, description="above 0, up to 0.1")
+    """Adam's learning rate at the start."""
     temperature_start: Real = Field(default=0.5, ge=1e-3, le=100, description="0.001 to 100")
+    """The temperature of exploration at the start."""
     temperature_end: Real = Field(default=0.05, ge=1e-3, le=100, description="0.001 to 100")
+    """The temperature of exploration when learning ends."""
     multiplier_step: Real = Field(default=0.01, gt=0, le=1, description="a number above 0, up to 1")
+    """The step on the logarithm of each price of power."""
     calibration: Real = Field(
         default=0.45, ge=0, le=0.9, description="a share of the run, 0 to 0.9"
     )
+    """The last part of the run, which only sets the prices of power."""
     fixed_multiplier: Price | tuple[Price, ...] | None = Field(
         default=None,
         description="null, or numbers from 1e-20 to 1e20, one value or one for each source",
     )
+    """A constant price of power, in AoI per unit of power; the budgets are then not enforced."""
 
     def default_slots(self, radio: Radio) -> int:
         return _STEPS * _most_copies(radio.sources)

@@ -24,6 +24,8 @@ _SMALLEST_BATCH = 128
 
 
 class Dqn(Neural):
+    """Deep Q-learning."""
+
     name: str = "dqn"
     refuses: ClassVar[tuple[str, ...]] = (
         "traffic",
@@ -34,8 +36,11 @@ class Dqn(Neural):
     )
 
     epsilon: Real = Field(default=0.2, ge=0, le=1, description="a probability, 0 to 1")
+    """How often an exploring environment acts at random."""
     memory_steps: Whole = Field(default=64, ge=1, le=4096, description="a whole number, 1 to 4096")
+    """The steps of every environment that the replay memory keeps."""
     target_step: Real = Field(default=0.2, gt=0, le=1, description="a number above 0, up to 1")
+    """How far the target network moves towards the learned one in a step."""
 
     def build(self, radio: Radio, budget: RunPlan, generator: torch.Generator) -> Agent:
         return DqnAgent(self, radio, budget, generator)

@@ -25,6 +25,8 @@ _MOST_LOG_RATIO = 2.0  # the clipped objective leaves the ratio of a bad action 
 
 
 class Ppo(Neural):
+    """Proximal policy optimisation."""
+
     name: str = "ppo"
     refuses: ClassVar[tuple[str, ...]] = (
         "traffic",
@@ -35,9 +37,13 @@ class Ppo(Neural):
     )
 
     rollout_steps: Whole = Field(default=8, ge=1, le=256, description="a whole number, 1 to 256")
+    """The steps collected between updates."""
     epochs: Whole = Field(default=1, ge=1, le=100, description="a whole number, 1 to 100")
+    """The passes over each rollout."""
     clip: Real = Field(default=0.2, gt=0, le=1, description="a number above 0, up to 1")
+    """How far an update may move an action's probability ratio from 1."""
     gae_lambda: Real = Field(default=0.5, ge=0, le=1, description="a number, 0 to 1")
+    """λ of the generalised advantage estimate."""
 
     def build(self, radio: Radio, budget: RunPlan, generator: torch.Generator) -> Agent:
         return PpoAgent(self, radio, budget, generator)

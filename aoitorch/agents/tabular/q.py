@@ -35,6 +35,8 @@ _MOST_ENTRIES_IN_ALL = 4e8
 
 
 class Q(Learner):
+    """Tabular Q-learning on many parallel environments."""
+
     name: str = "q"
     refuses: ClassVar[tuple[str, ...]] = (
         "traffic",
@@ -46,14 +48,21 @@ class Q(Learner):
     trains_replicas: ClassVar[bool] = True
 
     levels: Whole = Field(default=32, ge=1, le=4096, description="a whole number, 1 to 4096")
+    """The levels tried by a source that transmits alone; twice as many in a table of its own."""
     joint_levels: Whole = Field(default=12, ge=0, le=4096, description="a whole number, 0 to 4096")
+    """The levels tried when several sources transmit."""
     max_entries: Whole = Field(
         default=12_000_000, ge=1000, le=4 * 10**8, description="a whole number, 1000 to 4e8"
     )
+    """The limit on the table entries of one replica."""
     epsilon_start: Real = Field(default=1.0, ge=0, le=1, description="a probability, 0 to 1")
+    """The chance of a random action at the start, in the environments that explore."""
     epsilon_end: Real = Field(default=0.5, ge=0, le=1, description="a probability, 0 to 1")
+    """That chance at the end."""
     multiplier_step: Real = Field(default=0.1, gt=0, le=1, description="a number above 0, up to 1")
+    """The first step on the logarithm of each price of power."""
     normalised_powers: bool = Field(default=False, description="true or false")
+    """Whether each source's levels are scaled to average its budget, as in the paper."""
 
     def default_slots(self, radio: Radio) -> int:
         return min(30_000_000, max(250_000, 200_000_000 // radio.sources))

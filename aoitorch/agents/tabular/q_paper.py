@@ -42,6 +42,8 @@ _MOST_TABLES_LOOPED = 128  # beyond this, one torch call for all of them is the 
 
 
 class QPaper(Learner):
+    """The paper's Algorithms 3 and 4: Q-learning on one stream of slots."""
+
     name: str = "q_paper"
     refuses: ClassVar[tuple[str, ...]] = (
         "traffic",
@@ -51,19 +53,28 @@ class QPaper(Learner):
         "system.peak_power_db",
     )
     trains_replicas: ClassVar[bool] = True
+    single_stream: ClassVar[bool] = True
 
     normalised_powers: bool | Literal["charged"] = Field(
         default=True, description="true, false or charged"
     )
+    """Whether levels are scaled to average the budget; charged scales only what they cost."""
     episode_slots: Whole = Field(
         default=10_000, ge=1, le=10**7, description="a whole number, 1 to 1e7"
     )
+    """The slots I in an episode."""
     discount: Real = Field(default=0.99, ge=0, lt=1, description="a number from 0, under 1")
+    """The discount factor λ."""
     epsilon_decay: Real = Field(default=0.5, ge=0, le=10, description="an exponent, 0 to 10")
+    """In slot i of an episode, the chance of a random action is i to minus this power."""
     multiplier_start: Real = Field(default=1.0, ge=0, le=1e6, description="a number, 0 to 1e6")
+    """The first price of power, in units of weight/budget."""
     multiplier_step: Real = Field(default=1.0, ge=0, le=1e6, description="a number, 0 to 1e6")
+    """The price's step is this over the episode's number, in units of weight/budget²."""
     q_start: Real = Field(default=0.0, ge=0, le=1e6, description="an AoI, 0 to 1e6")
+    """The table starts as if the AoI were this for ever."""
     stop_change: Real = Field(default=0.01, ge=0, description="an AoI, 0 (never stop) or more")
+    """Algorithm 4 stops when the AoI of two episodes differs by less than this (Γ)."""
 
     def default_slots(self, radio: Radio) -> int:
         return _DEFAULT_EPISODES * self.episode_slots

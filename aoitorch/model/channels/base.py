@@ -92,6 +92,7 @@ class Channel(Named):
     package: ClassVar[str] = "aoitorch.model.channels"
 
     mean_gain_db: Decibels | tuple[Decibels, ...] = Field(default=0.0, description=PER_SOURCE_DB)
+    """The mean power gain of each source's link."""
 
     @abstractmethod
     def fadings(self, sources: int) -> tuple[Fading, ...]:

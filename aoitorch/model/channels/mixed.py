@@ -14,10 +14,13 @@ AnyChannel = Annotated[SerializeAsAny[Channel], BeforeValidator(Channel.parse)]
 
 
 class Mixed(Channel):
+    """A different kind of channel for each source."""
+
     name: str = "mixed"
     each: tuple[AnyChannel, ...] = Field(
         description="one channel for each source, such as [rayleigh,{name:rician,k_factor_db:6}]"
     )
+    """The sources' channels, in order."""
 
     def fadings(self, sources: int) -> tuple[Fading, ...]:
         channels: tuple[Channel, ...] = per_source(self.each, sources, "channel.each")

@@ -37,10 +37,13 @@ class NakagamiFading(SmoothFading):
 
 
 class Nakagami(Channel):
+    """Nakagami-m fading."""
+
     name: str = "nakagami"
     m: Shape | tuple[Shape, ...] = Field(
         default=2.0, description="numbers from 0.5 to 500, one value or one for each source"
     )
+    """The shape: 1 is Rayleigh fading, and larger values fade less."""
 
     def fadings(self, sources: int) -> tuple[Fading, ...]:
         return tuple(NakagamiFading(m) for m in per_source(self.m, sources, "channel.m"))

@@ -29,6 +29,8 @@ class RayleighFading(SmoothFading):
 
 
 class Rayleigh(Channel):
+    """Rayleigh fading: no line of sight."""
+
     name: str = "rayleigh"
 
     def fadings(self, sources: int) -> tuple[Fading, ...]:

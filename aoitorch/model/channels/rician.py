@@ -43,10 +43,13 @@ class RicianFading(SmoothFading):
 
 
 class Rician(Channel):
+    """Rician fading: a line of sight, and scattered paths."""
+
     name: str = "rician"
     k_factor_db: KFactor | tuple[KFactor, ...] = Field(
         default=6.0, description="dB from -60 to 30, one value or one for each source"
     )
+    """The power of the line of sight, relative to that of the scattered paths."""
 
     def fadings(self, sources: int) -> tuple[Fading, ...]:
         factors = per_source(self.k_factor_db, sources, "channel.k_factor_db")

@@ -106,23 +106,30 @@ def _load(
 
 
 class Measured(Channel):
+    """Gains drawn from measured readings."""
+
     name: str = "trace"
     path: Annotated[str | tuple[str, ...], BeforeValidator(_as_text)] = Field(
         description="a trace file, or one for each source"
     )
+    """The file that holds the readings."""
     column: Column | tuple[Column, ...] = Field(
         default=None, description="a name or a number from 1, or a list with one for each source"
     )
+    """The column that holds the readings; null finds it."""
     unit: Unit = Field(description=UNITS)
+    """What the readings are."""
     missing: Sentinel | tuple[Sentinel, ...] = Field(
         default=(), description="a list of the values that mean no reading, such as [0,-999]"
     )
+    """Readings to leave out."""
     where: Annotated[Filters, PlainValidator(_parse_filters), PlainSerializer(_plain_filters)] = (
         Field(
             default=RowFilter(),
             description="the rows to keep, such as {node:A}, or a list with one for each source",
         )
     )
+    """The rows to keep, by the values in other columns."""
 
     def fadings(self, sources: int) -> tuple[TraceFading, ...]:
         paths = per_source(self.path, sources, "channel.path")

@@ -16,6 +16,8 @@ from aoitorch.model.tensors import CPU
 
 
 class Hybrid(Superposing):
+    """In each slot, the sources either superpose or split the slot."""
+
     name: str = "hybrid"
     may_split: ClassVar[bool] = True
 

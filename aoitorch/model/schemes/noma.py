@@ -17,6 +17,8 @@ from aoitorch.settings import Whole
 
 
 class Noma(SubchannelScheme, Superposing):
+    """The sources superpose, and the receiver decodes them one after another."""
+
     name: str = "noma"
     max_superposed: Annotated[Whole, Field(ge=1)] | None = Field(
         default=None,

@@ -25,12 +25,16 @@ def _required_snr(
 
 
 class Oma(SeparableScheme):
+    """Each source has its own share of every slot."""
+
     name: str = "oma"
     shares: Literal["equal", "optimal"] | tuple[Annotated[Real, Field(gt=0, le=1)], ...] = Field(
         default="equal",
         description="equal, optimal, or a list of positive shares that sum to at most 1",
     )
+    """Each source's share of the slot."""
     budget: Literal["energy", "paper"] = Field(default="energy", description="energy or paper")
+    """Whether the budget is system.power_db itself, or that over the share as in the paper."""
 
     def check(self, sources: int) -> None:
         if (total := sum(self.shares_of(sources))) > 1 + 1e-9:

@@ -8,6 +8,8 @@ from aoitorch.model.schemes.subchannels import SubchannelScheme
 
 
 class Tdma(SubchannelScheme):
+    """One source at a time has the whole slot."""
+
     name: str = "tdma"
 
     def longest_queue(self, sources: int) -> int:

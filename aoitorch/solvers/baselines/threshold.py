@@ -149,6 +149,8 @@ def _joined(rules: list[ThresholdRule]) -> tuple[tuple[int, ...], tuple[int, ...
 
 
 class Threshold(Solver):
+    """The best policy in which each source sends at one level from some age on."""
+
     name: str = "threshold"
 
     def solve(self, uplink: Uplink, device: torch.device = CPU) -> Solution:

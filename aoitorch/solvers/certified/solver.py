@@ -20,8 +20,11 @@ _SLACK = 0.98  # spending less of a budget than this is worth a warning
 
 
 class Certified(Solver):
+    """The optimal policy, with a lower bound that proves it."""
+
     name: str = "certified"
     max_rounds: Whole = Field(default=600, ge=1, le=10**6, description="a whole number, 1 to 1e6")
+    """The most sets of multipliers that the search tries."""
 
     def solve(self, uplink: Uplink, device: torch.device = CPU) -> Solution:
         """Minimise the weighted cost subject to mean power ≤ budget for each source.

@@ -48,6 +48,7 @@ class CompareConfig(Network):
 
     # Each key goes to the schemes that have it. `name` is the user's own scheme, if any.
     scheme: Annotated[dict[str, Any], BeforeValidator(_scheme_keys)] = _SCHEME_KEYS
+    """Your own scheme, which joins the rivals. Each key goes to the schemes that have it."""
     solver: Annotated[SerializeAsAny[Solver], BeforeValidator(Solver.parse)] = Field(
         default_factory=lambda: Solver.parse("certified")
     )
@@ -55,12 +56,17 @@ class CompareConfig(Network):
     schemes: tuple[str, ...] = Field(
         default=_SCHEMES, min_length=1, description="a list of schemes, such as [oma,noma]"
     )
+    """The rivals."""
     baselines: Literal["auto"] | tuple[Baseline, ...] = Field(
         default="auto", description="auto, or a list with none or more of threshold, fixed_power"
     )
+    """The simple policies shown too; auto shows fewer for curves, and none for a map."""
     x: Annotated[Sweep, BeforeValidator(Sweep.parse)] = Sweep()
+    """A key to sweep, for curves and crossovers."""
     y: Annotated[SecondSweep, BeforeValidator(SecondSweep.parse)] = SecondSweep()
+    """A second key to sweep, for a map of the winners."""
     cache: CacheFolder = DEFAULT_FOLDER
+    """Where finished points are kept; null keeps none."""
 
     @model_validator(mode="after")
     def _check_sweeps(self) -> Self:

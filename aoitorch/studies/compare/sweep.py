@@ -22,15 +22,20 @@ class Sweep(Settings):
     group: ClassVar[str] = "x"
 
     key: str | None = Field(default=None, description="a key such as system.rate, or null")
+    """The key to sweep; a number after it picks one source, as in system.power_db.2."""
     values: tuple[Any, ...] | None = Field(
         default=None,
         min_length=2,
         max_length=MOST_VALUES,
         description=f"a list of 2 to {MOST_VALUES} values such as [1,1.5,2], or null",
     )
+    """Its values, if they are listed."""
     start: Real | None = Field(default=None, description="a number, or null")
+    """The first value of a range."""
     stop: Real | None = Field(default=None, description="a number, or null")
+    """The last value of that range."""
     step: Real | None = Field(default=None, gt=0, description="a number above 0, or null")
+    """The step of that range."""
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

@@ -66,18 +66,22 @@ class FiguresConfig(Settings):
     """The keys of `figures`."""
 
     figure: Annotated[tuple[str, ...], BeforeValidator(_figure_names)] = tuple(FIGURES)
+    """The figures to make."""
     preset: Literal["full", "quick", "smoke"] = Field(
         default="full", description="full, quick or smoke"
     )
+    """The size: the paper's, a coarser one, or one that only tests the installation."""
     links: Annotated[
         tuple[Literal["sinr", "threshold"], ...],
         BeforeValidator(_as_list),
         Field(min_length=1, description="sinr, threshold, or a list of both"),
         AfterValidator(lambda links: tuple(dict.fromkeys(links))),
     ] = ("sinr", "threshold")
+    """The links of noma to draw; figures 9 and 10 take the first."""
     seed: Seed = 0
     device: Device = "auto"
     cache: CacheFolder = DEFAULT_FOLDER
+    """Where finished points are kept; null keeps none."""
 
 
 def reproduce(
