@@ -1,5 +1,6 @@
 defaults:
   - channel: saved
+  - deployment
   - common
   - _self_
 

@@ -1,4 +1,8 @@
 # The problem itself.
+defaults:
+  - deployment
+  - _self_
+
 system:
   sources: 2  # N
   rate: 1.7  # R, bit/s/Hz

@@ -23,6 +23,7 @@ from aoitorch.cli.jobs import Failed, Job, run_job
 from aoitorch.cli.launchers import runs_jobs_apart
 from aoitorch.cli.multirun import Announce, Multirun, job_facts
 from aoitorch.errors import InputError
+from aoitorch.model.scenario import without_defaults
 from aoitorch.reporting import terminal
 from aoitorch.runs.channel_report import REPORT
 from aoitorch.runs.interrupts import Interrupted
@@ -84,6 +85,7 @@ def _run_task(name: str, job: Job, config: DictConfig) -> object:
     with _exit_on_error(name, interrupts=False):  # Hydra would add a line of its own
         try:
             keys: Any = OmegaConf.to_container(config, resolve=True)
+            keys = without_defaults(keys, given=overridden_keys())
             if settings.mode != RunMode.MULTIRUN:
                 return job(keys, folder)
             reason = partial(explain, name=name, arguments=[])

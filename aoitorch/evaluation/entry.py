@@ -28,6 +28,8 @@ class Entry(BaseModel):
     overlap_share: float | None = None  # of slots in which several sources transmit
     superposed_share: float | None = None  # of slots in which they interfere
     cap_share: float | None = None
+    aoi_ms: float | None = None  # with a deployment
+    battery_days: tuple[float | None, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property
@@ -42,7 +44,9 @@ class Entry(BaseModel):
     def row(self) -> dict[str, Any]:
         """Flat CSV cells: a column for each source, and the warnings in full."""
         cells: dict[str, Any] = {}
-        for name, value in self.model_dump(exclude={"warnings"}).items():
+        for name, value in self.model_dump(
+            exclude={"warnings", *["aoi_ms"] * (not self.aoi_ms)}
+        ).items():
             if isinstance(value, tuple):
                 cells |= {f"{name}_{n + 1}": one for n, one in enumerate(value)}
             else:

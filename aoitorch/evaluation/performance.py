@@ -64,6 +64,11 @@ class Performance:
         """The largest power/budget − 1 over the sources; −1 if none has a budget."""
         return float((self.power / radio.budgets * radio.limited).max()) - 1
 
+    def in_physical_units(self, radio: Radio) -> dict[str, Any]:
+        """Result fields such as `aoi_ms` and `battery_days`; none without a deployment."""
+        per_source = (self.aoi_per_source, self.power, self.peak_power)
+        return radio.units.record(self.aoi, *(one.tolist() for one in per_source))
+
     def record(self, radio: Radio) -> dict[str, Any]:
         """The fields that every result file has."""
         record = {
@@ -82,6 +87,7 @@ class Performance:
             "overlap_share": self.overlap_share,
             "method": "exact" if self.aoi_margin is None else "simulated",
         }
+        record |= self.in_physical_units(radio)
         if isinstance(radio.scheme, SubchannelScheme):
             record["subchannels"] = radio.scheme.parts
         if any(fits := [chain.fit_record() for chain in radio.ages.chains]):

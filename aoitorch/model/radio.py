@@ -15,6 +15,7 @@ from aoitorch.model.channels.base import TIE_MARGIN
 from aoitorch.model.process import Process
 from aoitorch.model.schemes import Scheme, SeparableScheme, SubchannelScheme
 from aoitorch.model.tensors import CPU, lookup
+from aoitorch.model.units import Units
 
 _NO_BUDGET = 1e37  # near the largest float32
 
@@ -34,6 +35,7 @@ class Radio:
     absolute_levels: bool
     shadow_table: Tensor | None = None  # [N, Q, K]: the table in each shadowing state, if it varies
     peak_power: Tensor | None = None  # [N] the most power on the air, linear, if any has a limit
+    units: Units = Units()  # noqa: RUF009 (it is frozen)
 
     @property
     def sources(self) -> int:
@@ -101,7 +103,8 @@ class Radio:
             "scheme.subchannels": self.subchannels > 1 and f"scheme.subchannels={self.subchannels}",
             "scheme.max_superposed": getattr(scheme, "max_superposed", 0)
             and "scheme.max_superposed",
-            "system.peak_power_db": self.peak_power is not None and "system.peak_power_db",
+            "system.peak_power_db": self.peak_power is not None
+            and "system.peak_power_db" + " (deployment.peak_power_dbm)" * self.units.in_milliwatts,
             "system.power_db": not self.limited.all() and "system.power_db=unlimited",
             "system.overflow": ages.overflow == "wrap" and "system.overflow=wrap",
         }
@@ -206,7 +209,9 @@ class Radio:
         if isinstance(scheme, SeparableScheme):
             scheme = scheme.with_shares(scheme.shares_of(self.sources)[pick])
         alone = self._map(lambda part: part[pick])
-        return replace(alone, scheme=scheme, ages=self.ages.only(source))
+        return replace(
+            alone, scheme=scheme, ages=self.ages.only(source), units=self.units.only(source)
+        )
 
 
 def _first_within(entries: Tensor, first: Tensor, count: int, room: Tensor) -> Tensor:

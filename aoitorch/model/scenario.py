@@ -1,15 +1,23 @@
 """The settings that describe a problem, and how they become an Uplink."""
 
-from collections.abc import Sequence
-from typing import Annotated, Self
+from collections.abc import Collection, Mapping, Sequence
+from typing import Annotated, Any, Self
 
 import torch
-from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SerializeAsAny,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 from torch import Tensor
 
 from aoitorch.errors import InputError
 from aoitorch.model.channels import Channel
 from aoitorch.model.channels.mixed import AnyChannel
+from aoitorch.model.deployment import SET_BY, Deployment, both_given
 from aoitorch.model.penalties import Penalty
 from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
@@ -39,6 +47,67 @@ class Network(Settings):
     penalty: Annotated[SerializeAsAny[Penalty], BeforeValidator(Penalty.parse)] = Field(
         default_factory=lambda: Penalty.parse("linear")
     )
+    deployment: Annotated[Deployment, BeforeValidator(Deployment.parse)] = Deployment()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_deployment(cls, given: Any) -> Any:
+        """Fill in the normalised keys that the physical ones set."""
+        if not isinstance(given, Mapping) or "deployment" not in given:
+            return given
+        deployment = Deployment.parse(given["deployment"] or {})
+        values = {"system": {}, "channel": "rayleigh", **given, "deployment": deployment}
+        keys = [(key, *key.split(".")) for key in deployment.replaced_keys]
+        for key, group, field in keys:
+            if isinstance(own := values.get(group), Mapping) and own.get(field) is not None:
+                raise both_given(key)
+        deployment.check(System.parse(values["system"]).sources)
+        normalised = deployment.normalised()
+        for key, group, field in keys:
+            if (own := values.get(group)) is not None:
+                parsed = System.parse(own) if group == "system" else Channel.parse(own)
+                # A parsed group cannot tell whether its default was given or left out.
+                if getattr(parsed, field) not in (default_of(key), normalised[key]):
+                    raise both_given(key)
+                values[group] = parsed.replace(**{field: normalised[key]})
+        return values
+
+    @model_serializer(mode="wrap")
+    def _as_given(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave out what the deployment set, so that saved settings can be given again."""
+        values: dict[str, Any] = serialize(self)
+        for group, field in (key.split(".") for key in self.deployment.replaced_keys):
+            (values.get(group) or {}).pop(field, None)
+        return values
+
+    def replace(self, **changes: object) -> Self:
+        """A validated copy. What the old deployment set does not outlive it."""
+        groups: dict[str, Any] = {}
+        for key in self.deployment.replaced_keys if "deployment" in changes else ():
+            group, field = key.split(".")
+            if own := groups.get(group, getattr(self, group)):
+                groups[group] = own.replace(**{field: default_of(key)})
+        return super().replace(**groups | changes)
+
+
+def default_of(key: str) -> object:
+    """The default of a normalised key that a deployment can set."""
+    group, field = key.split(".")
+    return (System if group == "system" else Channel).model_fields[field].default
+
+
+def without_defaults(keys: dict[str, Any], given: Collection[str]) -> dict[str, Any]:
+    """Composed keys less the defaults that a deployment may set, unless they are among `given`.
+
+    Such a default would otherwise look like a second value for the same key.
+    """
+    keys = dict(keys)
+    for key in SET_BY if "system" in keys else ():
+        group, field = key.split(".")
+        own = keys.get(group)
+        if isinstance(own, dict) and key not in given and own.get(field) == default_of(key):
+            keys[group] = {name: value for name, value in own.items() if name != field}
+    return keys
 
 
 class Scenario(Network):
@@ -72,6 +141,8 @@ class Scenario(Network):
             raise InputError(
                 "system.power_db + channel.mean_gain_db is the mean SNR (noise power is 1): "
                 f"keep it from -{MOST_MEAN_SNR_DB} to {MOST_MEAN_SNR_DB} dB"
+                + "; deployment.power_dbm and deployment.distance_m set those keys"
+                * self.deployment.units(sources).in_milliwatts
             )
         return self
 
@@ -119,6 +190,7 @@ class Scenario(Network):
             absolute_levels=given is not None,
             shadow_table=tables[:, 1:].contiguous() if tables.shape[1] > 1 else None,
             peak_power=peak if peak.isfinite().any() else None,
+            units=self.deployment.units(sources),
         )
         mean_gains = self.channel.mean_gains(sources)
         return Uplink(radio, fadings, mean_gains, assumed if self.assumed else ())

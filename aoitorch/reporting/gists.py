@@ -28,6 +28,7 @@ _GISTS = {
     "are R's row names": "doubtful header",
     "counts from 1, and is the column": "doubtful column",
     "list both spellings": "look-alike rows left out",
+    "no path loss is given": "no path loss",
     "traces' means differ": "trace means ignored",
 }
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from aoitorch.evaluation.performance import Performance
 from aoitorch.model.radio import Radio
+from aoitorch.reporting.physical import result_table
 
 _MOST_SOURCES_SHOWN = 12
 
@@ -91,3 +92,5 @@ def show_policies(radio: Radio, policies: Mapping[str, Performance]) -> None:
         ],
         itertools.starmap(row, policies.items()),
     )
+    if radio.units:
+        show_table(*result_table(radio, *next(iter(policies.items()))))

@@ -7,6 +7,7 @@ from aoitorch.files import write_csv
 from aoitorch.model.channels.trace import TraceFading
 from aoitorch.model.uplink import Uplink
 from aoitorch.reporting import terminal
+from aoitorch.reporting.physical import link_table
 from aoitorch.runs.fit_report import report_fit
 from aoitorch.traces import Trace
 from aoitorch.traces.columns import quoted
@@ -17,7 +18,9 @@ _NOTABLE_DB = 3
 
 
 def report_channel(uplink: Uplink, folder: Path | None, verbose: bool) -> list[str]:
-    """Say what was read from the uplink's traces, save that in `folder`, and return warnings."""
+    """Show the link budget and what the traces held, save that in `folder`, and return warnings."""
+    if verbose and uplink.radio.units:
+        terminal.show_table(*link_table(uplink))
     users: dict[TraceFading, list[int]] = {}
     for source, fading in enumerate(uplink.fadings):
         if isinstance(fading, TraceFading):
@@ -37,7 +40,18 @@ def report_channel(uplink: Uplink, folder: Path | None, verbose: bool) -> list[s
     if uplink.radio.ages.shadow_in_event:  # the model then has the trace's memory
         found = [(title, text) for title, text in found if not text.endswith(REPLAY_ADVICE)]
     own = [f"{title}: " * (len(traces) > 1) + text for title, text in dict.fromkeys(found)]
-    return own + report_fit(uplink, verbose) + _lost_difference(uplink) + _assumed_warnings(uplink)
+    own += report_fit(uplink, verbose)
+    return own + _lost_difference(uplink) + _assumed_warnings(uplink) + _no_path_loss(uplink)
+
+
+def _no_path_loss(uplink: Uplink) -> list[str]:
+    units = uplink.radio.units
+    if not units.in_milliwatts or units.noise_dbm is not None or (uplink.mean_gains != 1).any():
+        return []
+    return [
+        "powers are in dBm, but no path loss is given, so 0 dBm arrives at a mean SNR of 0 dB: set "
+        "deployment.distance_m, or set channel.mean_gain_db to each link's mean SNR at 0 dBm"
+    ]
 
 
 def _lost_difference(uplink: Uplink) -> list[str]:
@@ -48,9 +62,10 @@ def _lost_difference(uplink: Uplink) -> list[str]:
         return []
     top = max(means) - 10 * float(uplink.mean_gains[0].log10())
     gains = ",".join(f"{mean - top:.1f}" for mean in means)
+    instead = " in place of deployment.distance_m" * (uplink.radio.units.noise_dbm is not None)
     return [
         f"the traces' means differ by {max(means) - min(means):.1f} dB, but each is scaled to the "
-        f"same mean gain: to keep the difference, set channel.mean_gain_db=[{gains}]"
+        f"same mean gain: to keep the difference, set channel.mean_gain_db=[{gains}]{instead}"
     ]
 
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from aoitorch.agents.loop import Training
 from aoitorch.envs.batched import UplinkEnv
@@ -16,6 +16,7 @@ from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.replay import Replay, ReplayEnv, replay
 from aoitorch.evaluation.simulation import FEWEST_COPIES, simulate
 from aoitorch.model.channels import Channel
+from aoitorch.model.deployment import Deployment, both_given
 from aoitorch.model.radio import Radio
 from aoitorch.model.scenario import Scenario
 from aoitorch.model.tensors import seeded
@@ -40,6 +41,8 @@ class EvaluateConfig(Settings):
         default="saved", description="saved, or the keys of another channel"
     )
     """The channel to simulate on; the mean gains stay the run's unless they are given."""
+    deployment: Annotated[Deployment, BeforeValidator(Deployment.parse)] = Deployment()
+    """Physical keys that differ from the run's; its rate and powers must stay as they were."""
     slots: Whole = Field(default=4_000_000, ge=1000, le=10**10, description="1000 to 1e10 slots")
     """The slots counted in all."""
     horizon: Whole = Field(default=4000, ge=20, le=10**8, description="20 to 1e8 slots")
@@ -90,6 +93,11 @@ def open_run(run: Path | str, channel: str | Mapping[str, Any] = "saved") -> tup
     saved = scenario.build().with_gain_change(change)
     given = {"name": channel} if isinstance(channel, str) else channel
     keys = {key: one for key, one in given.items() if one is not None}
+    if "mean_gain_db" in keys and scenario.deployment.distance_m is not None:
+        raise InputError(
+            "channel.mean_gain_db cannot be given, as the run's deployment.distance_m sets it: "
+            "change that key, or deployment.noise_figure_db"
+        )
     if (name := keys.pop("name", "saved")) == "saved":
         if not keys:
             return policy, saved
@@ -103,12 +111,41 @@ def open_run(run: Path | str, channel: str | Mapping[str, Any] = "saved") -> tup
     return policy, replace(uplink, mean_gains=saved.mean_gains)
 
 
+def _redeployed(uplink: Uplink, config: EvaluateConfig) -> Uplink:
+    """The saved radio among other distances, noise or batteries."""
+    changes, before = config.deployment.given, RunFolder(config.run).load(Scenario)
+    channel = config.channel if isinstance(config.channel, Mapping) else {}
+    if "distance_m" in changes and channel.get("mean_gain_db") is not None:
+        raise both_given("channel.mean_gain_db")
+    deployment, sources = before.deployment.replace(**changes), before.system.sources
+    deployment.check(sources)
+    values, units = deployment.normalised(), deployment.units(sources)
+    for key, value in values.items():
+        group, field = key.split(".")
+        if group == "system" and value != getattr(before.system, field):
+            raise InputError(
+                f"{', '.join(f'deployment.{one}' for one in changes)} would change {key}, which "
+                "the saved policy was made for: solve or train again with the new value"
+            )
+    if units.in_milliwatts and not uplink.radio.units.in_milliwatts:
+        raise InputError(
+            f"{', '.join(f'deployment.{one}' for one in changes)} needs a run whose powers are in "
+            "dBm: solve or train again with deployment.power_dbm"
+        )
+    if (gain_db := values.get("channel.mean_gain_db")) is not None:
+        moved = before.channel.replace(mean_gain_db=gain_db).mean_gains(sources)
+        uplink = uplink.with_gain_change(10 * (moved / before.channel.mean_gains(sources)).log10())
+    return replace(uplink, radio=replace(uplink.radio, units=units))
+
+
 def evaluate(
     config: EvaluateConfig | Keys, folder: Path | str | None = None, verbose: bool = False
 ) -> Evaluation:
     """Simulate a saved policy; the result is saved if `folder` is given."""
     config = EvaluateConfig.parse(config)
     policy, uplink = open_run(config.run, config.channel)
+    if config.deployment.given:
+        uplink = _redeployed(uplink, config)
     device, radio = pick_device(config.device), uplink.radio
     horizon = min(config.horizon, max(20, config.slots // FEWEST_COPIES))
     in_order = ReplayEnv(uplink, device, horizon) if config.replay else None

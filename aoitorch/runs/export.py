@@ -39,6 +39,8 @@ class _Reported(Settings):
     aoi_per_source: tuple[float, ...]
     power: tuple[float, ...]
     cap_share: float
+    aoi_ms: float | None
+    battery_days: tuple[float | None, ...] | None
     warnings: tuple[str, ...]
 
 
@@ -61,7 +63,8 @@ def export(config: ExportConfig | Keys, folder: Path | str, verbose: bool = Fals
         facts: Facts = {"aoitorch_policy": [1], "layout": [table.layout]}
         facts |= {"rows": [len(table.rows)], "table_max_age": [tabular.ages.max_age]}
         facts |= _system_facts(uplink) | _fading_facts(uplink.fadings, target.path)
-        facts |= {name: _listed(one) for name, one in reported if name != "warnings"}
+        figures = reported.model_dump(exclude={"warnings"}, exclude_none=True)
+        facts |= {name: _listed(one) for name, one in figures.items()}
         write_atomically(path, table.text(facts).encode())
     if verbose:
         terminal.warn(reported.warnings)
@@ -80,7 +83,8 @@ def _reported(run: RunFolder) -> _Reported:
 
 
 def _listed(value: Any) -> Sequence[object]:
-    return value if isinstance(value, list | tuple) else [value]
+    values = value if isinstance(value, list | tuple) else [value]
+    return ["unlimited" if one is None else one for one in values]
 
 
 def _system_facts(uplink: Uplink) -> Facts:
@@ -92,9 +96,11 @@ def _system_facts(uplink: Uplink) -> Facts:
         "max_age": [radio.ages.max_age],
         "overflow": [radio.ages.overflow],
         "weights": radio.weights.tolist(),
-        "power_budget": ["unlimited" if one is None else one for one in radio.stated_budgets],
+        "power_budget": _listed(radio.stated_budgets),
         **{key: _listed(one) for key, one in flattened({"scheme": plain(radio.scheme)}).items()},
         "mean_gain": uplink.mean_gains.tolist(),
+        **({"slot_ms": [radio.units.slot_ms]} if radio.units.slot_ms else {}),
+        **({"power_unit": ["mW"]} if radio.units.in_milliwatts else {}),
     }
 
 

@@ -60,6 +60,8 @@ def entry_of(
         shares=scheme.shares_of(radio.sources) if isinstance(scheme, SeparableScheme) else (),
         overlap_share=performance.overlap_share,
         cap_share=float(performance.cap_share.max()),
+        aoi_ms=radio.units.milliseconds(performance.aoi),
+        battery_days=tuple(radio.units.battery_days(performance.power.tolist())),
         warnings=(*notes, *performance.warnings(radio)),
         **more,
     )

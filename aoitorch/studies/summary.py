@@ -16,7 +16,17 @@ from aoitorch.runs.objective import OVERSPENT
 from aoitorch.studies.job_record import JobRecord, short_names
 
 Row = dict[str, Any]
-_COPIED = ("aoi", "optimum", "gap", "lower_bound", "fixed_power_aoi", "exact_aoi", "cap_share")
+_COPIED = (
+    "aoi",
+    "optimum",
+    "gap",
+    "lower_bound",
+    "fixed_power_aoi",
+    "exact_aoi",
+    "cap_share",
+    "aoi_ms",
+)
+_PHYSICAL = {"aoi_ms_mean": "AoI (ms)", "battery_days_min": "shortest battery life (days)"}
 _MOST_ROWS_SHOWN, _MOST_WARNINGS_SHOWN = 40, 5
 
 
@@ -61,6 +71,10 @@ def _pooled(jobs: list[JobRecord]) -> Row:
     doubt = float(margin(exact(samples))) if len(samples) > 1 else None
     low, high = (None, None) if doubt is None else (mean - doubt, mean + doubt)
     row |= {"aoi_mean": mean, "aoi_low": low, "aoi_high": high}
+    if "aoi_ms" in results[0]:
+        row["aoi_ms_mean"] = mean * results[0]["aoi_ms"] / results[0]["aoi"]
+    if days := [one for result in results for one in result.get("battery_days", ()) if one]:
+        row["battery_days_min"] = min(days)
     if optimum := results[0].get("optimum"):
         row["optimum"] = optimum
         for name, aoi in (("gap_mean", mean), ("gap_low", low), ("gap_high", high)):
@@ -96,6 +110,7 @@ def _job_row(job: JobRecord, path: Path, folder: Path) -> Row:
 def _show(rows: list[Row], keys: list[str]) -> None:
     with_gap = any("gap_mean" in row for row in rows)
     replayed = ["replayed AoI", "replayed power"] * any("replay_aoi_mean" in row for row in rows)
+    physical = {key: name for key, name in _PHYSICAL.items() if any(key in row for row in rows)}
 
     def cells(row: Row) -> list[str]:
         values = [f"{row[key]:.6g}" if type(row[key]) is float else str(row[key]) for key in keys]
@@ -107,13 +122,22 @@ def _show(rows: list[Row], keys: list[str]) -> None:
             aoi += f" ± {row['aoi_high'] - row['aoi_mean']:.4f}"
         gap = [f"{row['gap_mean']:+.2%}" if "gap_mean" in row else ""] * with_gap
         shown = [*values, count, aoi, *gap, _load(row["overspend_max"])]
+        shown += [f"{row[key]:.6g}" if key in row else "" for key in physical]
         if "replay_aoi_mean" in row:
             shown += [f"{row['replay_aoi_mean']:.4f}", _load(row["replay_overspend_max"])]
         return shown
 
     terminal.show_table(
         "Mean over seeds; ± is a 95% interval" if any(row.get("aoi_high") for row in rows) else "",
-        [*short_names(keys), "runs", "AoI", *["gap"] * with_gap, "power / budget", *replayed],
+        [
+            *short_names(keys),
+            "runs",
+            "AoI",
+            *["gap"] * with_gap,
+            "power / budget",
+            *physical.values(),
+            *replayed,
+        ],
         map(cells, rows[:_MOST_ROWS_SHOWN]),
     )
     if len(rows) > _MOST_ROWS_SHOWN:

@@ -11,6 +11,7 @@ from aoitorch.reporting import style
 from aoitorch.reporting.curves import Chart, Look, Panel, Point, Series
 from aoitorch.reporting.terminal import printable
 from aoitorch.studies.compare.comparison import Axis, Comparison, shown
+from aoitorch.studies.compare.physical import in_milliseconds
 from aoitorch.studies.compare.ranking import Flags, Ranking
 
 # Curves that tie lie on each other, so the markers differ in shape and size.
@@ -34,6 +35,10 @@ _QUANTITIES = {
     "system.max_rounds": "rounds M",
     "system.max_age": "age cap (slots)",
     "channel.mean_gain_db": "mean gain (dB)",
+    "deployment.slot_ms": "slot length (ms)",
+    "deployment.packet_bytes": "packet size (bytes)",
+    "deployment.power_dbm": "power budget (dBm)",
+    "deployment.distance_m": "distance (m)",
 }
 
 
@@ -50,6 +55,8 @@ def comparison_figure(comparison: Comparison) -> Figure:
 
 
 def _curves(comparison: Comparison) -> Chart:
+    scaled = in_milliseconds(comparison)
+    comparison = scaled or comparison
     (axis,), first = comparison.axes, comparison.rankings[0]
     places = axis.values if axis.numeric else range(len(axis.values))
     labels = [one.label for one in first.schemes] + [one.policy for one in first.baselines]
@@ -63,6 +70,7 @@ def _curves(comparison: Comparison) -> Chart:
         comparison.caption,
         axis_label(axis.key),
         series,
+        y_label="weighted AoI (ms)" if scaled else style.AOI_LABEL,
         x_names=() if axis.numeric else [*map(shown, axis.values)],
         crossovers=comparison.crossovers,
     )

@@ -13,6 +13,7 @@ from rich.progress import track
 from aoitorch.errors import InputError
 from aoitorch.evaluation.entry import Entry
 from aoitorch.files import write_csv
+from aoitorch.model.deployment import Deployment
 from aoitorch.model.scenario import Network
 from aoitorch.model.schemes import Scheme, SeparableScheme
 from aoitorch.reporting import terminal
@@ -67,6 +68,19 @@ class CompareConfig(Network):
     """A second key to sweep, for a map of the winners."""
     cache: CacheFolder = DEFAULT_FOLDER
     """Where finished points are kept; null keeps none."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _start_deployment(cls, given: Any) -> Any:
+        """A swept physical key needs no value of its own, though the others depend on it."""
+        if not isinstance(given, Mapping):
+            return given
+        for sweep in (Sweep.parse(given.get("x", {})), SecondSweep.parse(given.get("y", {}))):
+            group, _, field = (sweep.key or "").partition(".")
+            if group == "deployment" and "." not in field:
+                own = Deployment.parse(given.get(group) or {}).given
+                given = {**given, group: {field: sweep.axis().values[0], **own}}
+        return given
 
     @model_validator(mode="after")
     def _check_sweeps(self) -> Self:

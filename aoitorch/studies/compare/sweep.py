@@ -12,7 +12,16 @@ from aoitorch.settings import Real, Settings
 from aoitorch.studies.compare.comparison import Axis
 
 MOST_VALUES = 200
-_GROUPS = ("system", "scheme", "channel", "assumed", "traffic", "shadowing", "penalty")
+_GROUPS = (
+    "system",
+    "scheme",
+    "channel",
+    "assumed",
+    "traffic",
+    "shadowing",
+    "penalty",
+    "deployment",
+)
 _SWEEPABLE = re.compile(rf"({'|'.join(_GROUPS)})\.(?!name\b)\w+(\.\d{{1,5}})?", re.ASCII)
 
 

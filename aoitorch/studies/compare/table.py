@@ -8,6 +8,7 @@ from aoitorch.evaluation.entry import Entry
 from aoitorch.reporting import terminal
 from aoitorch.reporting.gists import OTHER, gists
 from aoitorch.studies.compare.comparison import Comparison, located, shown
+from aoitorch.studies.compare.physical import physical_table
 from aoitorch.studies.compare.ranking import Flags, Ranking, percent
 
 _MOST_SOURCES_SHOWN = 4
@@ -21,6 +22,8 @@ def show_comparison(comparison: Comparison) -> None:
         _show_sweep(comparison, flags)
     else:
         _show_point(comparison.rankings[0], comparison.caption, flags)
+    if physical := physical_table(comparison):
+        terminal.show_table(*physical)
     if flags.legend:
         terminal.say(f"Warnings: {flags.legend}.")
     terminal.warn(_first_of_each_kind(comparison))
