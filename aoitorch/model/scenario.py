@@ -1,5 +1,6 @@
 """The settings that describe a problem, and how they become an Uplink."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, Self
 
@@ -154,7 +155,12 @@ class Scenario(Network):
                 f"channel=erasure has no gains to superpose, so scheme={self.scheme.name} cannot "
                 "use it: use scheme=tdma or scheme=oma"
             )
-        assumed = designed.fadings(sources)
+        try:
+            assumed = designed.fadings(sources)
+        except InputError as error:  # a channel's messages name its keys, and these are assumed's
+            raise type(error)(
+                re.sub(r"(?<![\w/'])channel\.(?=\w)", "assumed.", str(error))
+            ) from error
         process = Process.of(
             system.max_rounds,
             system.age_cap,

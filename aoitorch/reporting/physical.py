@@ -46,7 +46,7 @@ def result_table(radio: Radio, name: str, performance: Performance) -> TextTable
         columns["mean power (dBm)"] = in_dbm(power), ".1f"
         columns["peak power (dBm)"] = in_dbm(performance.peak_power.tolist()), ".1f"
     if units.battery_mwh:
-        columns["battery (days, transmit energy only)"] = units.battery_days(power), ",.1f"
+        columns["battery (days, transmit energy only)"] = units.battery_days(power), ",.2f"
     return title, ["source", *columns], _rows(columns)
 
 
@@ -69,4 +69,4 @@ def _quantile(values: Sequence[float | None], share: float) -> float | None:
 
 
 def _text(value: float | None, form: str) -> str:
-    return "-" if value is None else "unlimited" if math.isinf(value) else format(value, form)
+    return "-" if value is None else "unlimited" if math.isinf(value) else format(value, "z" + form)

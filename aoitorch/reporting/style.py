@@ -20,6 +20,7 @@ T = TypeVar("T")
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, YELLOW, GREY = "#E69F00", "#56B4E9", "#F0E442", "#555555"
 PAGE_WIDTH = 7.2  # inches: both columns of a paper
+AOI_MS_LABEL = "weighted AoI (ms)"
 AOI_LABEL = "weighted sum AoI (slots)"
 _DOTS_PER_INCH = 200
 _FOOTNOTE_CHARACTERS_PER_INCH = 18.5

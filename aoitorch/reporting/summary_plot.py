@@ -25,6 +25,8 @@ def summary_figure(rows: Sequence[Row], keys: Sequence[str], searching: bool) ->
     """A curve for each setting of the other keys; if they are too many, a panel for each key."""
     missing = sum(row["failed"] for row in rows)
     rows = [row for row in rows if "aoi_mean" in row]
+    in_ms = all("aoi_ms_mean" in row for row in rows)  # slots of unequal length do not compare
+    rows = [*map(_in_milliseconds, rows)] if in_ms else rows
     figure = Figure(figsize=(style.PAGE_WIDTH, 4.2), layout="constrained")
     along = max(keys, key=lambda key: (_is_numeric(rows, key), len(_values(rows, key))), default="")
     series: dict[str, list[Row]] = {}
@@ -40,6 +42,8 @@ def summary_figure(rows: Sequence[Row], keys: Sequence[str], searching: bool) ->
             handles = _draw(axes, {"result": rows}, key, joined=False)
     else:
         handles = _draw(figure.add_subplot(), series, along, joined=True)
+    for axes in figure.axes if in_ms else ():
+        axes.set_ylabel(style.AOI_MS_LABEL)
     figure.legend(handles=handles, loc="outside right upper")
     notes = [
         "Means over seeds, with 95% intervals." * any(row["aoi_high"] for row in rows),
@@ -48,6 +52,12 @@ def summary_figure(rows: Sequence[Row], keys: Sequence[str], searching: bool) ->
     ]
     style.add_footnote(figure, [" ".join(filter(None, notes))])
     return figure
+
+
+def _in_milliseconds(row: Row) -> Row:
+    slot_ms = row["aoi_ms_mean"] / row["aoi_mean"]
+    times = ("aoi_mean", "aoi_low", "aoi_high", "optimum", "replay_aoi_mean")
+    return {**row, **{key: row[key] * slot_ms for key in times if row.get(key)}}
 
 
 def _values(rows: Sequence[Row], key: str) -> list[Any]:

@@ -60,7 +60,8 @@ def diagnose(
     if abs(correlation) > max(_STRONG_CORRELATION, 3 / np.sqrt(count)):
         yield (
             f"the gains are strongly correlated in time (lag-1 correlation {correlation:.2f}), "
-            f"but the model takes slots to be independent; {REPLAY_ADVICE}"
+            "but the model takes slots to be independent unless you set shadowing=trace; "
+            + REPLAY_ADVICE
         )
 
 

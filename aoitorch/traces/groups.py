@@ -16,6 +16,7 @@ _SHARE_OF_VARIANCE = 0.1  # less than this hardly changes the shape of the fadin
 _CHANCE_EXPONENT = 9  # chance alone passes the test with a probability below about e^-9
 _READINGS_PER_GROUP = 5  # on average; with fewer, the column is a time or a measurement
 _FEW_GROUPS, _MOST_UNNAMED_GROUPS = 8, 64
+_TOO_FEW_FOR_A_MEASUREMENT = 3  # distinct values
 _FOLLOWS_THE_SIGNAL = 0.9  # correlation between a column's values and their groups' means
 _EVEN_SIZES = 0.8  # effective over actual number of groups; a bell shape gives about 0.6
 _CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d)?(?![:\da-f])|\d+[-/.]\d+[-/.]\d{4}|\d{4}[-/.]\d+[-/.]\d+")
@@ -99,7 +100,7 @@ def _names_links(split: _Split) -> bool:
     known = np.isfinite(numbers)
     is_numeric = 2 * known.sum() > count
     if is_numeric and names.MEASUREMENT.search(split.name):
-        return bool(names.TRANSMIT_POWER.search(split.name))
+        return count <= _TOO_FEW_FOR_A_MEASUREMENT or bool(names.SETTING.search(split.name))
     if count > _FEW_GROUPS and names.TIME.search(split.name) and not names.LINK.search(split.name):
         return False
     if names.LINK.search(split.name):
@@ -107,7 +108,11 @@ def _names_links(split: _Split) -> bool:
     if not is_numeric:
         return count <= _FEW_GROUPS or not all(_CLOCK.match(one) for one in split.labels if one)
     if count <= _FEW_GROUPS:
-        return count <= 3 or bool(split.name) or bool(numbers[known].min() >= 0)
+        return (
+            count <= _TOO_FEW_FOR_A_MEASUREMENT
+            or bool(split.name)
+            or bool(numbers[known].min() >= 0)
+        )
     shares = split.sizes / split.sizes.sum()
     is_even = np.exp(-shares @ np.log(shares)) >= _EVEN_SIZES * count
     with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ from aoitorch.traces.columns import folded
 Row = list[str]
 
 _WHOLE = re.compile(r"\d+")
+_MOST_POSITIONS = 50  # a larger lone number is more likely a sentinel, which has its own warning
 
 
 def counts_up(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
@@ -29,7 +30,7 @@ def is_numbered_header(row: Row, below: list[Row], parser: CellParser) -> bool:
     """Whether a first row such as `0`, `,0`, `0,1,2` or `2412,2437` names the columns below it."""
     places = [i for i, cell in enumerate(row) if parser.is_reading(cell)]
     cells = [row[i].strip() for i in places]
-    below = [other for other in below if len(other) >= len(row)]
+    below = [other for other in below if len(other) >= len(row) and (other != row or len(row) == 1)]
     if not cells or len(below) < 2 or len(set(cells)) < len(cells):
         return False
     columns = [[other[i] for other in below if parser.is_reading(other[i])] for i in places]
@@ -39,9 +40,13 @@ def is_numbered_header(row: Row, below: list[Row], parser: CellParser) -> bool:
         if column and not rises(column, parser)
     ]
     distances = [_distance(cell, column, parser) for cell, column in signals]
-    if not counts_up(cells, starts=(0, 1) if len(cells) > 1 else (0,)):
-        return len(distances) == len(cells) > 1 and min(distances) > 1
     has_index = not row[0].strip() and all(other[0].strip() for other in below)
+    if not counts_up(cells, starts=(0, 1) if len(cells) > 1 else (0,)):
+        # Some of pandas's numbered columns, or names such as frequencies and node ids.
+        is_position = all(cell.isdecimal() and int(cell) < _MOST_POSITIONS for cell in cells)
+        is_position = is_position and len(cells) == sum(bool(cell.strip()) for cell in row)
+        is_apart = len(distances) == len(cells) and min(distances) > (0.5 if is_position else 1)
+        return (is_position and has_index) or (is_apart and (is_position or len(cells) > 1))
     # pandas writes every cell of a column of floats with a point, and its names without one.
     among_floats = any(not any(re.fullmatch(r"\s*-?\d+\s*", c) for c in own) for _, own in signals)
     return has_index or len(cells) > 2 or among_floats or any(far > 0 for far in distances)
@@ -62,7 +67,7 @@ def may_be_shifted(header: Row, below: list[Row]) -> bool:
     return is_short and not is_counter and counts_up([row[0] for row in below], starts=(1,))
 
 
-def lacks_row_name(header: Row, below: list[Row], parser: CellParser) -> bool:
+def lacks_row_name(header: Row, below: list[Row], is_quoted: bool, parser: CellParser) -> bool:
     """Whether each row starts with a name of its own, for which R's header has no cell."""
     if len(below) < 2 or any(len(row) != len(header) + 1 for row in below):
         return False
@@ -72,6 +77,9 @@ def lacks_row_name(header: Row, below: list[Row], parser: CellParser) -> bool:
         return False
     if any(map(parser.is_reading, header)) and not counts_up(header):
         return False
+    pairs = zip(below[0], below[-1], strict=True)
+    if any(parser.number(top) is None and parser.is_reading(bottom) for top, bottom in pairs):
+        return False  # that row is the header, and this one a title
     first = [row[0].strip() for row in below]
     if len(set(first)) < len(first):
         return False
@@ -80,4 +88,4 @@ def lacks_row_name(header: Row, below: list[Row], parser: CellParser) -> bool:
     # Under `time,rssi`, a row `7,-70,5` has a cell too many at its end, not at its start.
     second = [row[1] for row in below]
     is_shifted_wrongly = all(map(parser.is_reading, second)) and not rises(second, parser)
-    return not (names.TIME.search(header[0]) and is_shifted_wrongly)
+    return is_quoted or not (names.TIME.search(header[0]) and is_shifted_wrongly)

@@ -48,7 +48,7 @@ def find_json(start: str) -> FoundJson | None:
             end = position
     first_line = text[begin:].partition("\n")[0].strip()
     is_python = first_line.startswith("{'")  # as str() writes a dict
-    if is_python and first_line.endswith("}"):
+    if end == begin and first_line.startswith("{") and first_line.endswith("}"):
         end = text.index(first_line, begin) + len(first_line)
     same_line, _, rest = text[end:].partition("\n")
     below = [line for line in rest.splitlines() if line.strip()]

@@ -23,5 +23,5 @@ LINK = _named(
     "|sender|receiver|addr|ssid|eui|cell|dist|position|location",
     "id|gw|ch|tx|rx|ap|mac|pci|tag|sf",
 )
-TRANSMIT_POWER = _named(r"tx.?p|transmit")
+SETTING = _named(r"tx.?p|transmit|[\W_](?:id|channel|freq)$")  # though named like a measurement
 TIME = _named("time|date|stamp|epoch|seq|count|index", "t|ts|n|no|idx|slot|sample|secs?|ms")

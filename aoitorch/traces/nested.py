@@ -141,8 +141,10 @@ def _joined(path: str, key: object) -> str:
 
 def _series(node: Any, path: str, notes: dict[str, str]) -> Iterator[tuple[str, _Series]]:
     """Every sequence long enough to be a trace, with its dotted path."""
+    if isinstance(node, list) and _has_a_key_for_each_row(node):
+        node = [value for record in node for value in record.values()]
     if isinstance(node, dict) and _is_keyed_by_time(node):
-        node = [node[key] for key in _in_time_order(list(node))]
+        node = [node[key] for key in _in_time_order(_stamps(node) or list(node))]
     if isinstance(node, np.ndarray):
         yield from _array_series(node.squeeze(), path, notes)
     elif isinstance(node, list) and len(node) >= MIN_READINGS and not _is_wide(node, path, notes):
@@ -167,8 +169,23 @@ def _is_keyed_by_time(node: dict[str, Any]) -> bool:
     values = node.values()
     if any(_holds_series(value) for value in values):
         return False
-    is_stamped = all(re.search(r"\d", key) for key in node)
-    return is_stamped or all(isinstance(value, dict) for value in values)
+    return bool(_stamps(node)) or all(isinstance(value, dict) for value in values)
+
+
+def _stamps(node: dict[str, Any]) -> list[str]:
+    """The keys that hold a digit, if only a few entries of metadata stand among them."""
+    stamps = [key for key in node if re.search(r"\d", key)]
+    return stamps if len(stamps) >= max(MIN_READINGS, 0.9 * len(node)) else []
+
+
+def _has_a_key_for_each_row(records: list[Any]) -> bool:
+    """Like JSON Lines of {"10:00:01": -70}."""
+    if not all(isinstance(one, dict) and len(one) == 1 for one in records):
+        return False
+    keys = {key: None for one in records for key in one}
+    return all(key[:1].isdigit() for key in keys) and len(keys) >= max(
+        MIN_READINGS, len(records) / 2
+    )
 
 
 def _in_time_order(keys: list[str]) -> list[str]:

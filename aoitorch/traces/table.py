@@ -197,7 +197,7 @@ class _ColumnReader:
             maybe_comment = any(mark in joined for mark in COMMENT_MARKS) and any(
                 map(is_comment, batch)
             )
-            has_header = self._tested and self.layout.names[self.index] in cells
+            has_header = self.layout.names in batch
             if not (maybe_blank or maybe_comment or has_header):
                 kept = self._selection.among(batch, self._tested)
                 cells = cells if kept is batch else [row[self.index] for row in kept]
@@ -218,7 +218,9 @@ class _ColumnReader:
                 )
             return None
         name = self.layout.names[self.index]
-        if name and folded(cell) == folded(name):  # logs joined end to end repeat the header
+        # Logs joined end to end repeat the header. A name such as 0 may also be a reading.
+        is_header = name and folded(cell) == folded(name) and not self.parser.is_reading(cell)
+        if is_header or (self.width > 1 and row == self.layout.names):
             return None
         too_long = filled_width(row) > self.width and not is_comment(row[self.width :])
         if too_long or (self.spaced and len(row) < self.width):

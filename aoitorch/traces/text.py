@@ -17,7 +17,7 @@ from aoitorch.traces.columns import (
     folded,
     quoted,
 )
-from aoitorch.traces.headers import Row, lacks_row_name
+from aoitorch.traces.headers import Row, counts_up, lacks_row_name
 from aoitorch.traces.layout import (
     COMMENT,
     HEAD_ROWS,
@@ -102,13 +102,13 @@ def _read_separated(file: Iterator[str], request: Request) -> Column:
     width = most_common(map(len, typical_rows(_split_each(sample, separator))))
     if separator == _SPACES:  # keep `RSSI (dBm)` in one cell
         head = [_UNIT_AFTER_NAME.sub(r'"\1"', line) for line in head]
-    warnings += _name_the_row_names(head, separator, parser)
+    warnings += _name_the_row_names(head, separator, request)
     rows = chain.from_iterable(_batches(chain(head, file), separator, width))
     column = read_table(rows, request, spaced=separator == _SPACES)
     return replace(column, warnings=warnings + column.warnings)
 
 
-def _name_the_row_names(head: list[str], separator: str, parser: CellParser) -> tuple[str, ...]:
+def _name_the_row_names(head: list[str], separator: str, request: Request) -> tuple[str, ...]:
     """Give a header from R's write.table the empty first name that write.csv would have."""
     try:
         rows = _split_each(head[: 4 * _MOST_TITLE_LINES], separator)
@@ -118,11 +118,21 @@ def _name_the_row_names(head: list[str], separator: str, parser: CellParser) -> 
     width = most_common(len(rows[i]) for i in content)
     odd = [i for i in content if len(rows[i]) != width and i < _MOST_TITLE_LINES]
     below = [rows[i] for i in content if odd and i > odd[-1] and len(rows[i]) == width]
-    if not odd or not lacks_row_name(rows[odd[-1]], below, parser):
+    if not odd:
         return ()
-    header, last = head[odd[-1]], head[content[-1]]
+    header, names, wanted = head[odd[-1]], rows[odd[-1]], request.column
+    is_quoted = header.startswith('"') and head[content[-1]].startswith('"')  # as R quotes them
+    if not lacks_row_name(names, below, is_quoted, request.parser):
+        return ()
     head[odd[-1]] = f'""{separator}{header}'
-    if header.startswith('"') and last.startswith('"'):  # as only R quotes them
+    if isinstance(wanted, int) and 1 <= wanted <= len(names):
+        read = quoted(names[wanted - 2]) if wanted > 1 else "those"
+        return (
+            f"the header in row {odd[-1] + 1} is a name short, so the first cells were taken for "
+            f"row names, and count as column 1; so channel.column={wanted} is {read}, not "
+            f"{quoted(names[wanted - 1])}: give the column's name to be sure",
+        )
+    if is_quoted:
         return ()
     return (
         f"the header in row {odd[-1] + 1} has one name fewer than the rows have cells, so the "
@@ -194,6 +204,10 @@ def _resolve_commas(
     titles = [line for line in lines if not any(map(parser.is_reading, re.split("[ ,\t]", line)))]
     header = next((title for title in reversed(titles) if title), "")
     one_word = all(len(line.split()) == 1 for line in sample)
+    first_parts = [line.partition(",")[0] for line in head[-len(sample) :] if line.strip()]
+    start = int(first_parts[0]) if len(first_parts) > 2 and first_parts[0].isdecimal() else 0
+    if header and one_word and counts_up(first_parts, starts=(start,)):
+        return ",", ()  # row numbers, and not the whole part of a reading
     if isinstance(wanted, str) and folded(wanted) == folded(header):
         return _SPACES, ()
     if "," in header or (one_word and str(wanted) == "2"):

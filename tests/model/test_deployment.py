@@ -19,6 +19,7 @@ from aoitorch.api import (
     solve,
     train,
 )
+from aoitorch.runs.objective import objective
 
 SMALL = "scheme=oma system.levels=8 system.max_rounds=2 system.max_age=30"
 PACKET = "deployment.packet_bytes=25 deployment.slot_ms=4 deployment.bandwidth_hz=100000"
@@ -110,6 +111,12 @@ def test_the_command_line_tells_its_defaults_from_given_keys(tmp_path):
     for row in rows_of(tmp_path / "sweep/summary.csv"):
         slots, slot_ms = float(row["aoi_mean"]), float(row["deployment.slot_ms"])
         assert float(row["aoi_ms_mean"]) == pytest.approx(slots * slot_ms)
+
+
+def test_a_search_over_the_slot_length_minimises_milliseconds():
+    short, long = (solve(keys(f"{PHYSICAL} deployment.slot_ms={ms}")) for ms in (4, 40))
+    found = [objective([one.performance], one.uplink.radio) for one in (short, long)]
+    assert long.aoi < short.aoi and found == pytest.approx([4 * short.aoi, 40 * long.aoi], 1e-4)
 
 
 def test_training_resumes_and_reports_milliseconds(tmp_path):

@@ -237,6 +237,11 @@ def test_filtered_losses_give_what_the_same_gains_give(nodes, tmp_path, place):
         assert all("shifted at random" in line for line in evaluation.replayed.method)
 
 
+def test_a_fault_in_an_assumed_trace_names_its_own_keys(nodes):
+    with pytest.raises(InputError, match=r"^assumed\.path .* assumed\.where matches no row"):
+        solve({"assumed": nodes[0] | {"where": {"node": "C"}}})
+
+
 def test_a_huge_sentinel_is_blamed_for_the_levels_that_it_ruins(tmp_path):
     trace = write(tmp_path / "t.csv", rssi=[2147483647, *range(-90, -50)])
     with pytest.raises(InputError, match=r"2147483647 .* add it to channel\.missing"):

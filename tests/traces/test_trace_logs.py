@@ -55,6 +55,20 @@ SILENT = {
         json.dumps(dict(zip(TIMES[::-1], RSSI[::-1], strict=True))),
         None,
     ),
+    "R, times out of order": ('"time" "rssi"\n' + counted('"{n}" {y} {x}'), "rssi"),
+    "a title of one word above a header": ("Office\nt,rssi\n" + lines("{t},{x}"), "rssi"),
+    "pandas, one of several": ("3\n" + lines("{x}"), None),
+    "pandas ,3": (",3\n" + lines("{t},{x}"), None),
+    "pandas, appended": (
+        "0,1\n" + lines("{t},{x}", RSSI[:60]) + "0,1\n" + lines("{t}0,{x}", RSSI[60:]),
+        2,
+    ),
+    "broken json above csv": ('{"a": 1,}\nt,rssi\n' + lines("{t},{x}"), "rssi"),
+    "json times among metadata": (
+        json.dumps({"site": "a"} | dict(zip(TIMES, RSSI, strict=True))),
+        None,
+    ),
+    "json lines keyed by time": (lines('{{"10:{t}": {x}}}'), None),
     "R write.csv": ('"","x"\n' + counted('"{n}",{x}'), None),
     "pandas 0": ("0\n" + lines("{x}"), None),
     "pandas 0 by number": ("0\n" + lines("{x}"), 1),
@@ -120,6 +134,7 @@ WITH_A_WARNING = {
     "R without quotes": ("rssi snr\n" + counted("{n} {x} {y}"), "rssi", "row names"),
     "R without quotes, commas": ("t,rssi\n" + counted("{n},{t},{x}"), "rssi", "row names"),
     "R through a spreadsheet": ("snr,rssi,\n" + counted("{n},{x},{y}"), "rssi", "row names"),
+    "R by number": ('"rssi" "snr"\n' + counted('"{n}" {x} {y}'), 2, "is 'rssi', not 'snr'"),
     "number or name": ("0,1,2\n" + counted("{y},{x},{y}"), 2, "the column named '1'"),
     "wide": (table("", WIDE), 2, ALONG),
     "wide, two rows": (row(OTHER, " ") + row(RSSI, " "), 2, ALONG),
@@ -143,6 +158,12 @@ def test_ambiguous_log_is_read_and_says_how(read, kind):
     assert_is_the_link(trace := read(content, column))
     (warning,) = trace.warnings
     assert phrase in warning
+
+
+def test_row_numbers_are_not_taken_for_the_whole_part_of_a_reading(read):
+    losses = np.round(-RSSI).astype(int)
+    trace = read("loss\n" + lines("{t},{x}", losses), "loss", "loss_db")
+    assert (trace.low, trace.high) == (losses.min(), losses.max())
 
 
 def test_a_row_can_be_longer_than_the_limit_on_columns(read):

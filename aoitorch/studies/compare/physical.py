@@ -33,7 +33,7 @@ def physical_table(comparison: Comparison) -> TextTable | None:
 
 def _cell(entry: Entry, separator: str) -> str:
     days = min(filter(None, entry.battery_days), default=None)
-    parts = [entry.aoi_ms and f"{entry.aoi_ms:.6g} ms", days and f"{days:,.1f} days"]
+    parts = [entry.aoi_ms and f"{entry.aoi_ms:.6g} ms", days and f"{days:,.2f} days"]
     return separator.join(part for part in parts if part) or "-"
 
 

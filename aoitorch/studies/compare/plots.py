@@ -70,7 +70,7 @@ def _curves(comparison: Comparison) -> Chart:
         comparison.caption,
         axis_label(axis.key),
         series,
-        y_label="weighted AoI (ms)" if scaled else style.AOI_LABEL,
+        y_label=style.AOI_MS_LABEL if scaled else style.AOI_LABEL,
         x_names=() if axis.numeric else [*map(shown, axis.values)],
         crossovers=comparison.crossovers,
     )

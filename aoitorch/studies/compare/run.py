@@ -124,7 +124,7 @@ class CompareConfig(Network):
         """The main settings and all that differ from the defaults, but for the swept ones."""
         usual, swept = flattened(plain(CompareConfig())), [axis.key for axis in self.axes]
         return "  ".join(
-            f"{key.removeprefix('system.')}={shown(value)}"
+            f"{key.removeprefix('system.').removeprefix('deployment.')}={shown(value)}"
             for key, value in flattened(plain(self)).items()
             if key.partition(".")[0] in SolveConfig.model_fields
             and key != "device"
@@ -146,6 +146,8 @@ def compare(
     # A bad trace stops the run here, before any solve.
     notes = [report_channel(problems[0].build(), None, False) for problems in grid]
     with claim(folder) as run:
+        if verbose and axes and config.deployment.given:
+            terminal.say("At the first point of the sweep:")
         report_channel(grid[0][0].build(), run.path if run else None, verbose)
         evaluator = Evaluator(Cache(config.cache if run else None))
         console = Console(stderr=True)
