@@ -28,6 +28,7 @@ class Entry(BaseModel):
     overlap_share: float | None = None  # of slots in which several sources transmit
     superposed_share: float | None = None  # of slots in which they interfere
     cap_share: float | None = None
+    proven_best: bool | None = None  # among threshold policies, for that baseline
     aoi_ms: float | None = None  # with a deployment
     battery_days: tuple[float | None, ...] = ()
     warnings: tuple[str, ...] = ()

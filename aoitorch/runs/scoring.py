@@ -30,6 +30,7 @@ class References:
     optimum: Solution | None
     baselines: dict[str, Performance]
     notes: tuple[str, ...]
+    threshold_proven_best: bool | None = None  # of its kind; None without that baseline
 
     @classmethod
     def of(cls, uplink: Uplink, solver: Solver, device: torch.device) -> "References":
@@ -46,11 +47,12 @@ class References:
             if isinstance(scheme, SeparableScheme) and scheme.shares_are_free:
                 raise
             notes.append(f"there is no optimum to compare with, as {error}")
-        baselines = {"fixed_power": fixed_power(uplink)}
+        baselines, proven = {"fixed_power": fixed_power(uplink)}, None
         if optimum and uplink.radio.sources <= _MOST_SOURCES_FOR_THRESHOLD:
             with suppress(InputError):
-                baselines["threshold"] = tune_threshold(uplink)[1]
-        return cls(uplink, optimum, baselines, tuple(notes))
+                _, baselines["threshold"], rule = tune_threshold(uplink)
+                proven = rule["proven_best"]
+        return cls(uplink, optimum, baselines, tuple(notes), proven)
 
     @property
     def performances(self) -> dict[str, Performance]:
@@ -101,6 +103,7 @@ class Score:
             "gap": self.gap,
             "overspend": self.performance.overspend(radio),
             **baseline_fields(**references.baselines),
+            "threshold_proven_best": references.threshold_proven_best,
         }
         if isinstance(radio.scheme, SeparableScheme):
             record["shares"] = list(radio.scheme.shares_of(radio.sources))

@@ -131,9 +131,11 @@ class Evaluator:
 
     def threshold(self, config: SolveConfig) -> Entry:
         def compute() -> Entry:
-            policy, performance, _ = tune_threshold(uplink := config.build())
-            share = _superposed_share(policy, uplink)
-            return entry_of("threshold", performance, uplink, superposed_share=share)
+            policy, performance, rule = tune_threshold(uplink := config.build())
+            share, proven = _superposed_share(policy, uplink), rule["proven_best"]
+            return entry_of(
+                "threshold", performance, uplink, superposed_share=share, proven_best=proven
+            )
 
         return self._entry("threshold", config, compute)
 

@@ -9,9 +9,9 @@ import torch
 from support import ROOT, keys, uplink
 
 from aoitorch.api import solve, train
+from aoitorch.envs.batched import UplinkEnv
 from aoitorch.evaluation.exact import evaluate_exactly
 from aoitorch.evaluation.simulation import simulate
-from aoitorch.envs.batched import UplinkEnv
 from aoitorch.model.tensors import CPU, seeded
 from aoitorch.solvers.baselines.threshold import UNPROVEN, tune_threshold
 from aoitorch.solvers.baselines.threshold_bound import CostBound

@@ -131,7 +131,7 @@ class ThresholdChain:
         """What a source's ages past its last one c add to the cost [C], and whether that is all.
 
         It is Σₖ Pr{Δ ≥ c + k}·(f(c + k) − f(c + k − 1)). As in `evaluation.tail`, Δ ≥ c + k if the
-        source was at c, k slots ago, and has since delivered no update younger than c.
+        source was at c, k slots ago, and has since delivered only updates older than c by then.
         """
         radio, own, state = self.uplink.radio, self.own[source], self._states
         last = min(radio.ages.max_age, own.max_age + _MOST_AGES_FOLLOWED)
@@ -143,7 +143,8 @@ class ThresholdChain:
         mass, lost = share[..., at_cap], ((odds * ~won) @ moves).transpose(0, 1).contiguous()
         stale = (state.round[at_cap, source] == own.max_age) & own.may_be_empty
         if waits := bool(stale.any()):
-            waiting, delivered = mass * stale, ((odds * won) @ moves).transpose(0, 1).contiguous()
+            waiting = (mass * stale).bmm(lost) * stale  # held updates older than c
+            delivered = ((odds * won) @ moves).transpose(0, 1).contiguous()
         highest = radio.weights[source] * own.penalty.of(exact([radio.ages.max_age]))
         cost = torch.zeros_like(room)
         for some in rises.split(_AGES_AT_ONCE) if len(rises) else ():
