@@ -71,7 +71,7 @@ def _past_table(chain: Chain, source: int, true: Process, success: Tensor) -> Te
 
     The table treats all ages from c on alike, so the ages cut off at c are a Markov chain.
     Δ ≥ c + k means that the source was at c, k slots ago, and has delivered nothing since, except
-    perhaps an update that was itself c slots old by then. Negligible rows are left out.
+    perhaps an update that was over c slots old by then. Negligible rows are left out.
     """
     space, table = chain.space, chain.space.ages
     last, extra, period = table.max_age, true.max_age - table.max_age, table.max_rounds
@@ -89,7 +89,7 @@ def _past_table(chain: Chain, source: int, true: Process, success: Tensor) -> Te
         return by_source(chance, served)
 
     stale = (space.states.round[at_cap, source] == last) & table.may_be_empty
-    waiting = mass * stale if stale.any() else None
+    waiting = moved(mass * stale, False) * stale if stale.any() else None
     measures = torch.stack([torch.ones_like(mass), success[at_cap]], dim=1)
     worst = max(true.max_age, float(true.penalty.of(exact([true.max_age]))))
     rows = [mass @ measures]
