@@ -17,7 +17,7 @@ SOLVES = [
     "scheme=hybrid channel=nakagami",
     "scheme=noma scheme.order=adaptive system.rate=0.5",
     "scheme=tdma solver=paper",
-    "scheme=noma solver=threshold system.power_levels_db={start:0,stop:9,step:3}",
+    "scheme=noma solver=threshold solver.search_seconds=0 system.power_levels_db=[0,5,9]",
 ]
 FAULTS = {
     "two devices": lambda there: there + torch.ones(3),

@@ -1,3 +1,3 @@
 name: threshold
 tolerance: 1.0e-4  # relative gap between the optimum and its lower bound
-search_seconds: 20.0
+search_seconds: 10.0

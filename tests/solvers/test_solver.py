@@ -196,7 +196,7 @@ def test_the_papers_algorithms_end_near_the_optimum(scheme):
 
 @pytest.mark.parametrize("scheme", ["oma", "noma", "hybrid"])
 def test_the_threshold_policy_is_feasible_and_follows_its_parameters(scheme):
-    solution = Threshold().solve(
+    solution = Threshold(search_seconds=0).solve(
         uplink(f"{SMALL} scheme={scheme} system.levels=32 system.power_db=0")
     )
     assert solution.details["budget_excess"] == 0

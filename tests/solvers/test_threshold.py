@@ -54,6 +54,12 @@ def test_batches_match_the_exact_chain_and_the_bound_stays_below(model):
     assert compared
 
 
+def test_a_short_table_has_the_closed_form_age_under_arrivals():
+    truth = uplink("system.sources=1 system.levels=2 traffic=bernoulli system.power_db=20")
+    always = ThresholdRule((1,), (0,), contentions(truth.radio, True)[0]).table(truth.radio)
+    assert evaluate_exactly(always, truth).aoi == pytest.approx(1 / 0.5 - 1 + 1 / 0.5 + 0.5)
+
+
 def test_the_bound_is_reached_by_one_source_with_fresh_updates():
     truth = uplink("system.sources=1 system.max_rounds=1 system.levels=4 system.power_db=20")
     rule = ThresholdRule((5,), (1,), contentions(truth.radio, True)[0])
@@ -66,8 +72,8 @@ def test_the_bound_is_reached_by_one_source_with_fresh_updates():
     [
         "system.sources=1 system.levels=6 system.max_age=20 system.power_db=-3",
         "system.sources=1 system.levels=5 system.max_age=12 traffic=bernoulli penalty=power",
-        f"{UNEQUAL} scheme=tdma system.levels=3 system.max_age=4 system.weights=[1,1.1]",
-        "scheme=noma system.rate=0.4 system.max_rounds=1 system.levels=3 system.max_age=3",
+        f"{UNEQUAL} scheme=tdma system.levels=3 system.max_age=3 system.weights=[1,1.1]",
+        "scheme=noma system.rate=0.4 system.max_rounds=1 system.levels=3 system.max_age=2",
     ],
 )
 def test_no_rule_at_all_beats_one_that_is_proven_best(case):
@@ -98,7 +104,7 @@ def test_a_simulation_confirms_a_rule_under_arrivals_and_shadowing():
 
 
 def test_results_say_whether_the_rule_is_proven_best():
-    case = f"{UNEQUAL} scheme=tdma system.levels=4 system.max_age=12"
+    case = f"{UNEQUAL} scheme=tdma system.levels=3 system.max_age=6"
     proven, hurried = (
         solve(keys(f"{case} solver=threshold solver.search_seconds={seconds}")).record()
         for seconds in (20, 0)

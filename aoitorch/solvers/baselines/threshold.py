@@ -76,7 +76,7 @@ class Threshold(Solver):
     """The best policy that sends at one level from an age threshold on."""
 
     name: str = "threshold"
-    search_seconds: Real = Field(default=20.0, ge=0, le=1e6, description="seconds, 0 to 1e6")
+    search_seconds: Real = Field(default=10.0, ge=0, le=1e6, description="seconds, 0 to 1e6")
     """Roughly the most work after the local search, to find a better policy or prove this one."""
 
     def solve(self, uplink: Uplink, device: torch.device = CPU) -> Solution:
