@@ -9,6 +9,7 @@ from support import SMALL, keys
 from aoitorch.agents.loop import Trainer
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.envs.stock import AckStock
+from aoitorch.errors import InputError
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState, bit_values
 from aoitorch.model.tensors import CPU, exact, seeded
@@ -48,6 +49,7 @@ class LoggedStock(AckStock):
         f"scheme=noma {UNEQUAL} agent.normalised_powers=charged",
         f"scheme=hybrid {UNEQUAL} agent.normalised_powers=false agent.q_start=3",
         "scheme=tdma system.sources=3 system.levels=3 system.overflow=wrap",
+        "scheme=noma penalty=power penalty.exponent=[1.5,2] system.peak_power_db=6",
     ],
 )
 def test_a_block_is_the_same_slots_taken_one_by_one(case):
@@ -142,6 +144,24 @@ def test_charged_powers_keep_the_counted_budget_and_report_the_real_one():
     assert record["power"] == pytest.approx([needed_per_counted] * 2, rel=0.2)
     assert f"charged {1 / needed_per_counted:.3g} times" in record["warnings"][0]
     assert any("exceeds its power budget" in one for one in record["warnings"])
+
+
+@pytest.mark.parametrize("scheme", ["oma", "noma"])
+def test_the_saved_policy_acts_as_the_learner_does_under_arrivals_and_shadowing(scheme):
+    model = "traffic=bernoulli shadowing=lognormal shadowing.states=2 system.peak_power_db=9"
+    trainer = finish(start(f"scheme={scheme} {model} agent.normalised_powers=false train.slots=50"))
+    agent, state = trainer.agent, trainer.state
+    agent.table.uniform_(1, 2, generator=seeded(0, CPU))
+    agent.settings, policy = agent.settings.replace(epsilon_decay=10), agent.freeze()[0].to(CPU)
+    for slot in range(100):
+        action = agent.act(state, 0, seeded(slot, CPU))
+        assert torch.allclose(policy.act(state, seeded(0, CPU)).power, action.power)
+        state, _ = trainer.env.step(state, action, seeded(slot, CPU))
+
+
+def test_subchannels_are_refused_by_name():
+    with pytest.raises(InputError, match=r"agent=q_paper .* scheme\.subchannels=2"):
+        start("scheme.subchannels=2")
 
 
 def test_an_untried_level_is_never_saved_whatever_q_starts_at():

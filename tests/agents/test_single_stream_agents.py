@@ -15,7 +15,8 @@ from aoitorch.agents.model_based.gain_curve import GainCurve
 from aoitorch.agents.model_based.history import History, surprise
 from aoitorch.agents.model_based.model import allowance, cautious_budgets, power_gradient
 from aoitorch.agents.tabular.arrangements import Arrangements
-from aoitorch.agents.tabular.q_paper import least_tried, multiplier_update, q_update
+from aoitorch.agents.tabular.greedy_policy import least_tried
+from aoitorch.agents.tabular.q_paper import multiplier_update, q_update
 from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.exact import evaluate_table
 from aoitorch.evaluation.simulation import assess

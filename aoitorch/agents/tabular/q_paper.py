@@ -5,7 +5,7 @@ decoding order (or a part of a split slot), and an arrangement gives every sourc
 schemes have a single arrangement, which makes this Algorithm 3.
 
 `act` and `learn` take one slot of all replicas in torch. `run_block` does the same for thousands of
-slots in `slot_loop`, wherever the actions are few enough to list.
+slots in `slot_loop`, wherever the actions are few enough to list and ACKs alone move the states.
 """
 
 import itertools
@@ -19,16 +19,16 @@ from torch import Tensor
 from aoitorch.agents.base import Agent, Block, Learner, RunPlan
 from aoitorch.agents.tabular import slot_loop
 from aoitorch.agents.tabular.arrangements import Arrangements
+from aoitorch.agents.tabular.greedy_policy import greedy_policy, least_tried
 from aoitorch.agents.tabular.slot_loop import memory
 from aoitorch.envs.stock import AckStock
 from aoitorch.errors import TooLargeError
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeState
+from aoitorch.model.ages import AgeState
 from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU, lookup, uniform
 from aoitorch.policies.base import Policy
-from aoitorch.policies.table import TablePolicy
 from aoitorch.settings import Real, Whole
 
 _MOST_OWN_AGE = 1000
@@ -45,13 +45,7 @@ class QPaper(Learner):
     """The paper's Algorithms 3 and 4: Q-learning on one stream of slots."""
 
     name: str = "q_paper"
-    refuses: ClassVar[tuple[str, ...]] = (
-        "traffic",
-        "shadowing",
-        "penalty",
-        "scheme.subchannels",
-        "system.peak_power_db",
-    )
+    refuses: ClassVar[tuple[str, ...]] = ("scheme.subchannels",)  # a role is a place in one queue
     trains_replicas: ClassVar[bool] = True
     single_stream: ClassVar[bool] = True
 
@@ -93,19 +87,6 @@ def multiplier_update(price: Tensor, power: Tensor, budget: Tensor, step: Tensor
     return (price + step * (power - budget)).clamp(min=0)
 
 
-def least_tried(table: Tensor, start: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
-    """The least value of Q [..., S, K] that has moved from `start`, and its level, both [..., S].
-
-    A state in which nothing was tried follows the last one before it in which something was. If
-    there is none, it idles at a value of 0.
-    """
-    value, level = table.masked_fill(table == start, torch.inf).min(-1)
-    known = value.isfinite()
-    donor = (known * torch.arange(table.shape[-2], device=table.device)).cummax(-1).values
-    value, level = value.where(known, 0.0), level.where(known, table.shape[-1] - 1)
-    return value.gather(-1, donor), level.gather(-1, donor)
-
-
 def _table_ages(radio: Radio) -> Process:
     ages = radio.ages.capped(_MOST_OWN_AGE)
     if radio.separable:
@@ -121,10 +102,11 @@ def _table_ages(radio: Radio) -> Process:
 
 
 @lru_cache(maxsize=4)
-def _walk(ages: Process, table_ages: Process) -> tuple[AgeState, Tensor, Tensor]:
-    """One source's states [S], their successors [S, 2], and their numbers [S] in a table."""
-    states = AgeState(*(part[:, 0].int() for part in ages.states(1, CPU)))
-    return states, ages.successors(1, CPU), table_ages.index(states)
+def _walk(ages: Process, table_ages: Process) -> tuple[AgeState, Tensor, Tensor, Tensor]:
+    """A source's states [S], successors [S, 2], numbers [S] in a table, and costs [S, 1 or N]."""
+    column = ages.states(1, CPU)
+    states = AgeState(*(part[:, 0].int() for part in column))
+    return states, ages.successors(1, CPU), table_ages.index(states), ages.cost(column)
 
 
 class QPaperAgent(Agent):
@@ -161,7 +143,8 @@ class QPaperAgent(Agent):
         self.last_aoi, self.learning = zeros(budget.replicas), zeros(budget.replicas, 1) + 1
         self.slot, self.episode = 1, 1  # the paper's i, and the number of its episode
         listable = AckStock.fits(self._listed.count_choices(radio), radio.sources)
-        if listable and tables <= _MOST_TABLES_LOOPED and device.type == "cpu":
+        listable &= tables <= _MOST_TABLES_LOOPED and not radio.ages.by_chance
+        if listable and device.type == "cpu":
             self.listed_actions, self._listed_charges = self._transmit(*self._listed.choices(radio))
 
     @property
@@ -175,23 +158,26 @@ class QPaperAgent(Agent):
     def scalars(self, progress: float) -> dict[str, float]:
         scalars = {"exploration/epsilon": self._epsilon}
         if self.episode > 1:
-            scalars["aoi/last_episode"] = float(self.last_aoi.mean())
+            name = "aoi" if self.radio.ages.penalty.name == "linear" else "cost"
+            scalars[f"{name}/last_episode"] = float(self.last_aoi.mean())
         return scalars
 
     def warnings(self) -> list[str]:
         if self._charging is None:
             return []
-        share = self._charging.solo_powers()[0, 0] / self.radio.solo_powers()[0, 0]
+        share = self._charging.solo_powers()[0, -2] / self.radio.solo_powers()[0, -2]
         return [
             "agent.normalised_powers=charged is not physical: source 1, sending alone, is charged "
             f"{share:.3g} times the power that it needs. Judge the AoI by the power shown beside "
             "it, which is what the policy really spends"
         ]
 
-    def _transmit(self, level: Tensor, order: Tensor, split: Tensor) -> tuple[Transmission, Tensor]:
+    def _transmit(
+        self, level: Tensor, order: Tensor, split: Tensor, state: AgeState | None = None
+    ) -> tuple[Transmission, Tensor]:
         """The action, and the powers [..., N] that the cost and the multipliers count for it."""
-        action = self.radio.transmit(level, order, split)
-        counted = self._charging.transmit(level, order, split) if self._charging else action
+        action = self.radio.transmit(level, order, split, state)
+        counted = self._charging.transmit(level, order, split, state) if self._charging else action
         return action, counted.power
 
     def act(self, state: AgeState, progress: float, generator: torch.Generator) -> Transmission:
@@ -208,7 +194,7 @@ class QPaperAgent(Agent):
             level = _explore(level, draw[:, :-1], levels)
         self._entry = level.add(lineups.role[arrangement].add(row, alpha=self.roles), alpha=levels)
         order, split = lineups.order[arrangement], lineups.split[arrangement]
-        action, self._charged = self._transmit(level, order, split)
+        action, self._charged = self._transmit(level, order, split, state)
         return action
 
     def learn(
@@ -222,7 +208,7 @@ class QPaperAgent(Agent):
     ) -> None:
         value = self.table[self.ages.index(following) + self._first_row].amin(-1)
         value = self.arrangements.own(value, self.arrangements.best(value))
-        age_cost = (state.age + SLOT_AGE_OFFSET) * self.radio.weights
+        age_cost = self.radio.ages.cost(state) * self.radio.weights
         cost, step = age_cost.addcmul(self.price, self._charged), self.learning * self.slot**-0.5
         updated = q_update(
             lookup(self.table, self._entry), cost, value, step, self.settings.discount
@@ -238,7 +224,7 @@ class QPaperAgent(Agent):
         steps = min(steps, self.settings.episode_slots + 1 - self.slot)
         # Any cap out of this block's reach will do, and a power of 2 is soon in the cache.
         ages = radio.ages.capped(2 ** (int(state.age.max()) + steps).bit_length())
-        states, successor, own_state = _walk(ages, self.ages)
+        states, successor, own_state, cost = _walk(ages, self.ages)
         q = self.table.view(-1, radio.levels)
         together = 1 if radio.separable else radio.sources
         tables = slot_loop.Tables(
@@ -247,7 +233,7 @@ class QPaperAgent(Agent):
             greedy=memory(q.argmin(1)),
             role=memory(lineups.role),
             row=memory(own_state * self.roles),
-            age_cost=memory(states.age + SLOT_AGE_OFFSET),
+            age_cost=memory(cost.expand(-1, radio.sources)),
             successor=memory(successor),
             charged=memory(self._listed_charges),
             acks=memory(stock.acks.view(torch.uint8)),
@@ -289,7 +275,7 @@ class QPaperAgent(Agent):
             lookup(listed.order, cell),
             lookup(listed.split, taken[..., 0]),
         )
-        age_cost = (before.age.sum(0) + steps * SLOT_AGE_OFFSET) * radio.weights
+        age_cost = ages.cost(before).sum(0) * radio.weights
         self._count(steps, age_cost, lookup(self._listed_charges, cell).sum(0))
         return Block(before, actions, AgeState(*(lookup(part, walked[-1]) for part in states)))
 
@@ -315,31 +301,8 @@ class QPaperAgent(Agent):
     def freeze(self) -> list[Policy]:
         tables = self.table.to(CPU).view(*self.price.shape, -1, *self.table.shape[1:])
         start = self._q_start.to(CPU).view(-1, 1, 1, 1)
-        return [self._policy(*least_tried(table.transpose(1, 2), start)) for table in tables]
-
-    def _policy(self, value: Tensor, level: Tensor) -> TablePolicy:
-        """The greedy policy, from each source's best values and levels [N, roles, S]."""
-        radio, lineups = self._exact_radio, self._listed
-        if radio.separable:
-            actions = Transmission.of(radio.solo_powers()[..., None])
-            return TablePolicy.independent(
-                [
-                    TablePolicy.joint(self.ages, Transmission(*listed), own[0])
-                    for own, *listed in zip(level, *actions, strict=True)
-                ]
-            )
-        source = torch.arange(radio.sources, device=CPU)
-        own_state = self.ages.index(self.ages.states(radio.sources, CPU))
-        arrangement = lineups.best(value[source, :, own_state])
-        level = lineups.own(level[source, :, own_state], arrangement)
-        code = arrangement
-        for digit in level.unbind(1):
-            code = torch.unique(code * radio.levels + digit, return_inverse=True)[1]
-        example = code.new_zeros(int(code.max()) + 1)
-        example[code] = torch.arange(len(code), device=CPU)  # a state for each distinct action
-        picked = arrangement[example]
-        actions = radio.transmit(level[example], lineups.order[picked], lineups.split[picked])
-        return TablePolicy.joint(self.ages, actions, code)
+        best = (least_tried(table.transpose(1, 2), start) for table in tables)
+        return [greedy_policy(self._exact_radio, self.ages, *one) for one in best]
 
 
 def _explore(greedy: Tensor | int, draw: Tensor, options: int) -> Tensor:

@@ -25,7 +25,7 @@ class Tables(NamedTuple):
     greedy: Memory  # [rows] the level with the least Q
     role: Memory  # [D, n] each source's, in each arrangement
     row: Memory  # [S] each state's first row, from its source's first
-    age_cost: Memory  # [S] unweighted
+    age_cost: Memory  # [S, N] unweighted
     successor: Memory  # [S, 2] if not decoded, and if decoded
     charged: Memory  # [A, N] the power that each listed action is charged
     acks: Memory  # [A, depth, N] as in AckStock
@@ -86,7 +86,7 @@ def learn_slots(tables: Tables, group: Group, start: int) -> int:
         left[action] = outcome
         for n in sources:
             now, source = state[slot, n], first_source + n
-            cost[n] = weight[n] * age_cost[now] + price[n] * charged[action, source]
+            cost[n] = weight[n] * age_cost[now, source] + price[n] * charged[action, source]
             after = state[slot + 1, n] = successor[now, acks[action, outcome, source]]
             here[n] = first_row[n] + row[after]
 

@@ -1,0 +1,45 @@
+"""The policy that `q_paper` saves: in each state, the best level that it has tried."""
+
+import torch
+from torch import Tensor
+
+from aoitorch.agents.tabular.arrangements import Arrangements
+from aoitorch.model.ages import AgeState, StateGrid
+from aoitorch.model.radio import Radio
+from aoitorch.model.tensors import CPU
+from aoitorch.policies.table import TablePolicy
+
+
+def least_tried(table: Tensor, start: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+    """The least value of Q [..., S, K] that has moved from `start`, and its level, both [..., S].
+
+    A state in which nothing was tried follows the last one before it in which something was. If
+    there is none, it idles at a value of 0.
+    """
+    value, level = table.masked_fill(table == start, torch.inf).min(-1)
+    known = value.isfinite()
+    donor = (known * torch.arange(table.shape[-2], device=table.device)).cummax(-1).values
+    value, level = value.where(known, 0.0), level.where(known, table.shape[-1] - 1)
+    return value.gather(-1, donor), level.gather(-1, donor)
+
+
+def greedy_policy(radio: Radio, grid: StateGrid, value: Tensor, level: Tensor) -> TablePolicy:
+    """From each source's best values and levels [N, roles, S]."""
+    if radio.separable and radio.sources > 1:
+        parts = enumerate(zip(value.split(1), level.split(1), strict=True))
+        return TablePolicy.independent(
+            [greedy_policy(radio.only(n), grid, *own) for n, own in parts]
+        )
+    lineups, source = Arrangements.of(radio), torch.arange(radio.sources, device=CPU)
+    states = grid.states(radio.sources, CPU)
+    own_state = grid.index(states)
+    arrangement = lineups.best(value[source, :, own_state])
+    level = lineups.own(level[source, :, own_state], arrangement)
+    code = arrangement
+    for digit in (grid.context(states) * radio.levels + level).unbind(1):
+        code = (code * grid.context_count * radio.levels + digit).unique(return_inverse=True)[1]
+    example = code.new_zeros(int(code.max()) + 1)
+    example[code] = torch.arange(len(code), device=CPU)  # a state for each distinct action
+    picked, state = arrangement[example], AgeState(*(part[example] for part in states))
+    actions = radio.transmit(level[example], lineups.order[picked], lineups.split[picked], state)
+    return TablePolicy.joint(grid, actions, code)
