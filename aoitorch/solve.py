@@ -11,7 +11,7 @@ from aoitorch.runs.solve import solve
 
 def _job(keys: dict[str, Any], folder: Path) -> float:
     solution = solve(SolveConfig.parse(keys), folder, verbose=True)
-    if not solution.converged:
+    if not solution.usable:
         raise Failed
     return objective([solution.performance], solution.uplink.radio)
 

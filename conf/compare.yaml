@@ -6,7 +6,7 @@ defaults:
   - traffic: rounds
   - shadowing: none
   - penalty: linear
-  - solver: certified
+  - solver: auto
   - common
   - _self_
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from aoitorch import progress
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.exact import evaluate_exactly
@@ -20,6 +21,8 @@ from aoitorch.policies.base import Policy
 from aoitorch.policies.table import table_of
 
 FEWEST_COPIES = 32
+_MOST_GAINS_IN_ALL = 4 * 10**7
+_TURNS_IN_A_RUN, _LONGEST_HORIZON = 100, 100_000
 _MOST_GAINS_AT_ONCE = 2**17
 _MOST_STEPS_SUMMED, _MOST_VALUES_SUMMED = 128, 2**20  # at once, in float32
 
@@ -111,8 +114,9 @@ def _run(
         state, _ = env.step(state, policy.act(state, generator), generator)
     totals = torch.zeros(2, 5, *state.age.shape, dtype=torch.float64, device=CPU)
     block = max(1, min(_MOST_STEPS_SUMMED, _MOST_VALUES_SUMMED // state.age.numel()))
-    for total in totals:
+    for number, total in enumerate(totals):
         for done in range(0, half, block):
+            progress.report("Simulating", (number + done / half) / 2)
             slots = []
             for _ in range(min(block, half - done)):
                 age, action = state.age, radio.sendable(policy.act(state, generator), state)
@@ -136,5 +140,17 @@ def assess(
     with suppress(TooLargeError):
         if (table := table_of(policy)) is not None:
             return evaluate_exactly(table, uplink)
-    slots = 8_000_000 // max(2, min(uplink.radio.sources, 8))
-    return simulate(policy, UplinkEnv(uplink, device), seeded(seed, device), slots)
+    env, sources = UplinkEnv(uplink, device), uplink.radio.sources
+    slots, horizon, copies = run_lengths(8_000_000 // max(2, min(sources, 8)), uplink.radio)
+    return simulate(policy, env, seeded(seed, device), slots, horizon, copies)
+
+
+def run_lengths(slots: int, radio: Radio) -> tuple[int, int, int]:
+    """The slots, horizon and fewest runs for `simulate`, given the slots for a few sources.
+
+    Many sources get fewer runs, as their sum is steadier, but runs that span many turns of each.
+    """
+    horizon = min(_LONGEST_HORIZON, max(4000, _TURNS_IN_A_RUN * radio.sources // radio.subchannels))
+    horizon = 4000 if radio.separable else horizon
+    slots = min(slots, _MOST_GAINS_IN_ALL // radio.sources)
+    return slots, horizon, min(FEWEST_COPIES, max(4, slots // horizon))

@@ -19,18 +19,25 @@ _MOST_POINTS = 4e9
 _CHUNK_POINTS = 2**19
 
 
+def stage_chances(
+    rate: float, mean_snr: Tensor, order: Tensor, fadings: Sequence[Fading], link: str
+) -> Tensor:
+    """Pr{no failure up to and including each position of the order} [A, N]."""
+    if link == "sinr":
+        return _sinr_stages(sic.sinr_threshold(rate), mean_snr, order, fadings)
+    active = mean_snr > 0
+    required = sic.required_snr(rate, active, order, mean_snr.dtype)
+    passes = orthogonal.success_probabilities(required, mean_snr, fadings) + ~active
+    return passes.gather(-1, order).cumprod(-1)
+
+
 def ordered_outcomes(
     rate: float, mean_snr: Tensor, order: Tensor, fadings: Sequence[Fading], link: str
 ) -> Tensor:
     """Outcome probabilities [A, 2^N] for mean received SNRs and decoding orders [A, N]."""
     actions, sources = mean_snr.shape
     active = mean_snr > 0
-    if link == "sinr":
-        reached = _sinr_stages(sic.sinr_threshold(rate), mean_snr, order, fadings)
-    else:
-        required = sic.required_snr(rate, active, order, mean_snr.dtype)
-        passes = orthogonal.success_probabilities(required, mean_snr, fadings) + ~active
-        reached = passes.gather(-1, order).cumprod(-1)
+    reached = stage_chances(rate, mean_snr, order, fadings, link)
     # Decoding stops at the first failure, so the outcomes are the prefixes of the order.
     pad = torch.nn.functional.pad
     stops = (pad(reached, (1, 0), value=1.0) - pad(reached, (0, 1))).clamp(min=0)
@@ -102,7 +109,6 @@ def _either_first(gamma: float, snr: Tensor, fadings: Sequence[Fading]) -> Tenso
 def _sinr_stages(
     gamma: float, mean_snr: Tensor, order: Tensor, fadings: Sequence[Fading]
 ) -> Tensor:
-    """Pr{no failure up to and including each position of the order} [A, N]."""
     snr = mean_snr.gather(-1, order)
     if all(fading.memoryless for fading in fadings):
         return _rayleigh_stages(gamma, snr)

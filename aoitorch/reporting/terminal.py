@@ -12,6 +12,7 @@ from torch import Tensor
 from aoitorch.evaluation.performance import Performance
 from aoitorch.model.radio import Radio
 from aoitorch.reporting.physical import result_table
+from aoitorch.solvers.base import Solution
 
 _MOST_SOURCES_SHOWN = 12
 
@@ -64,6 +65,21 @@ def _spread(values: Tensor, form: str) -> str:
         f"least {float(known.min()):{form}}\nmedian {float(known.median()):{form}}\n"
         f"most {float(known.max()):{form}}\n(source {int(values.nan_to_num(-1).argmax()) + 1})"
     )
+
+
+def bounds_text(solution: Solution, performance: Performance) -> str:
+    """What a solution proves about a policy's distance from the optimum."""
+    quantity, parts = solution.uplink.radio.ages.penalty.quantity, []
+    for name, bound in (("Lower", solution.lower_bound), ("Narrowed", solution.narrowed_bound)):
+        if bound is None:
+            continue
+        parts.append(f"{name} bound {bound:.6g}.")
+        if bound > 0:
+            gap, doubt = performance.cost / bound - 1, performance.cost_margin
+            above = f"{gap:.1e}" if doubt is None and gap < 1e-3 else f"{gap:.2%}"
+            above += "" if doubt is None else f" ± {doubt / bound:.2%}"
+            parts[-1] = f"{parts[-1][:-1]}; the {quantity} is {above} above it, relative."
+    return " ".join(parts) or "No lower bound is proven."
 
 
 def show_policies(radio: Radio, policies: Mapping[str, Performance]) -> None:

@@ -43,7 +43,7 @@ class SolveConfig(Scenario):
     """The keys of `solve`."""
 
     solver: Annotated[SerializeAsAny[Solver], BeforeValidator(Solver.parse)] = Field(
-        default_factory=lambda: Solver.parse("certified")
+        default_factory=lambda: Solver.parse("auto")
     )
     """How the optimal policy is found."""
     device: Device = "auto"

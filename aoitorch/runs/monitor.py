@@ -56,6 +56,7 @@ class Monitor:
         references: Mapping[str, Performance],
         radio: Radio,
         verbose: bool,
+        lower_bound: float | None = None,
     ) -> None:
         self.trainer, self.run, self.verbose, self.board = trainer, run, verbose, None
         if run:
@@ -67,6 +68,9 @@ class Monitor:
 
             lines = {name: scalars(one, one.power, "aoi/") for name, one in references.items()}
             lines["budget"] = scalars(references["fixed_power"], radio.budgets, "power/")
+            if lower_bound is not None:
+                tag = "aoi/total" if radio.ages.penalty.quantity == "AoI" else "cost/total"
+                lines["lower_bound"] = {tag: lower_bound}
             self.board = Board(run.board, lines, trainer.slots)
 
     def __enter__(self) -> Self:

@@ -14,10 +14,12 @@ from aoitorch.model.schemes import SeparableScheme
 from aoitorch.model.tensors import exact
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
+from aoitorch.solvers.auto import Auto
 from aoitorch.solvers.base import Solution, Solver, baseline_fields, relative_gap
 from aoitorch.solvers.baselines.fixed_power import fixed_power
 from aoitorch.solvers.baselines.threshold import tune_threshold
 from aoitorch.solvers.certified.solver import Certified
+from aoitorch.solvers.index.solver import Index
 
 _MOST_SOURCES_FOR_THRESHOLD = 16
 
@@ -26,40 +28,64 @@ _MOST_SOURCES_FOR_THRESHOLD = 16
 class References:
     """What a policy is measured against."""
 
-    uplink: Uplink  # with any free shares chosen
+    uplink: Uplink  # with any free shares or subchannels chosen
     optimum: Solution | None
     baselines: dict[str, Performance]
     notes: tuple[str, ...]
     threshold_proven_best: bool | None = None  # of its kind; None without that baseline
+    index: Solution | None = None  # the index policy and its bound, where there is no optimum
 
     @classmethod
     def of(cls, uplink: Uplink, solver: Solver, device: torch.device) -> "References":
-        """The optimum is always the certified one; `solver` gives its settings or its tolerance."""
-        if not isinstance(solver, Certified):
-            solver = Certified(tolerance=solver.tolerance)
-        optimum, notes = None, []
+        """A solver that proves nothing itself only lends its tolerance to the default one."""
+        found, notes = None, []
         try:
-            optimum = solver.solve(uplink, device)
-            uplink = optimum.uplink
-            notes += [f"the optimum: {warning}" for warning in optimum.warnings]
+            found = reference_solver(solver).solve(uplink, device)
+            uplink = found.uplink
         except TooLargeError as error:
-            scheme = uplink.radio.scheme
-            if isinstance(scheme, SeparableScheme) and scheme.shares_are_free:
+            if uplink.radio.scheme.is_open:
                 raise
             notes.append(f"there is no optimum to compare with, as {error}")
+        optimum, index = (None, found) if found and found.solver == "index" else (found, None)
+        if found:
+            name = "the optimum" if optimum else "the index policy"
+            notes += [f"{name}: {warning}" for warning in found.warnings]
         baselines, proven = {"fixed_power": fixed_power(uplink)}, None
         if optimum and uplink.radio.sources <= _MOST_SOURCES_FOR_THRESHOLD:
             with suppress(InputError):
                 _, baselines["threshold"], rule = tune_threshold(uplink)
                 proven = rule["proven_best"]
-        return cls(uplink, optimum, baselines, tuple(notes), proven)
+        return cls(uplink, optimum, baselines, tuple(notes), proven, index)
+
+    @property
+    def solution(self) -> Solution | None:
+        return self.optimum or self.index
 
     @property
     def performances(self) -> dict[str, Performance]:
-        return ({"optimum": self.optimum.performance} if self.optimum else {}) | self.baselines
+        solved = {"optimum": self.optimum, "index_policy": self.index}
+        return {name: one.performance for name, one in solved.items() if one} | self.baselines
 
     def gap(self, performance: Performance) -> float | None:
         return relative_gap(performance.cost, self.optimum.cost) if self.optimum else None
+
+    def bound_fields(self, performance: Performance) -> dict[str, Any]:
+        """What is proven about a policy, and how it compares with the index policy."""
+        found, bound = self.solution, self.solution and self.solution.lower_bound
+        record = {
+            "solver": found and found.solver,
+            "lower_bound": bound,
+            "narrowed_bound": found and found.narrowed_bound,
+            "proven_gap": performance.cost / bound - 1 if bound else None,
+        }
+        if self.index:
+            record |= baseline_fields(index=self.index.performance)
+            record["index_gap"] = relative_gap(performance.cost, self.index.cost)
+        return record
+
+
+def reference_solver(solver: Solver) -> Solver:
+    return solver if isinstance(solver, Certified | Index) else Auto(tolerance=solver.tolerance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +125,7 @@ class Score:
         radio, optimum = references.uplink.radio, references.optimum
         record = self.performance.record(radio) | {
             "optimum": optimum and optimum.cost,
-            "lower_bound": optimum and optimum.lower_bound,
+            **references.bound_fields(self.performance),
             "gap": self.gap,
             "overspend": self.performance.overspend(radio),
             **baseline_fields(**references.baselines),

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from aoitorch.reporting import terminal
+from aoitorch.reporting.progress_bar import showing_progress
 from aoitorch.runs.channel_report import report_channel
 from aoitorch.runs.config import SolveConfig, pick_device
 from aoitorch.runs.folder import RunFolder, claim
@@ -21,24 +22,25 @@ def solve(
     uplink = config.build()
     with claim(folder) as run:
         notes = report_channel(uplink, run.path if run else None, verbose)
-        solution = config.solver.solve(uplink, pick_device(config.device))
-        solution = replace(solution, notes=(*notes, *solution.notes), solver=config.solver.name)
+        with showing_progress(verbose):
+            solution = config.solver.solve(uplink, pick_device(config.device))
+        solution = replace(solution, notes=(*notes, *solution.notes))
         if run:
             run.save_setup(config, solution.uplink)
             save_policy(run.policy, solution.policy)
             write_json(run.result, solution.record())
     if verbose:
-        _show(solution, config.solver.name, run)
+        _show(solution, solution.solver, run)
     return solution
 
 
 def _show(solution: Solution, name: str, run: RunFolder | None) -> None:
     policies = {name: solution.performance, "fixed power": fixed_power(solution.uplink)}
     terminal.show_policies(solution.uplink.radio, policies)
-    record, quantity = solution.record(), solution.uplink.radio.ages.penalty.quantity
-    if (gap := solution.proven_gap) is not None:
-        bound = solution.lower_bound
-        terminal.say(f"Lower bound {bound:.6g}; the {quantity} is {gap:.1e} above it, relative.")
+    record = solution.record()
+    terminal.say(
+        f"Solver: {solution.solver}. {terminal.bounds_text(solution, solution.performance)}"
+    )
     if len(record.get("shares", ())) in range(1, 9):
         terminal.say("Shares: " + ", ".join(f"{share:.4f}" for share in record["shares"]))
     terminal.warn(solution.warnings)

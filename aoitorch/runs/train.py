@@ -13,19 +13,18 @@ from aoitorch.errors import InputError, TooLargeError
 from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.simulation import assess
 from aoitorch.files import shell_word, write_csv
-from aoitorch.model.schemes import SeparableScheme
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
 from aoitorch.reporting import terminal
+from aoitorch.reporting.progress_bar import showing_progress
 from aoitorch.runs.channel_report import report_channel
 from aoitorch.runs.config import Seed, SolveConfig, flattened, pick_device, plain
 from aoitorch.runs.folder import RunFolder, claim
 from aoitorch.runs.identity import check_same_traces, check_unchanged
 from aoitorch.runs.monitor import Monitor
-from aoitorch.runs.scoring import References, Score
+from aoitorch.runs.scoring import References, Score, reference_solver
 from aoitorch.runs.store import load_record, save_policy, write_json
 from aoitorch.settings import Keys
-from aoitorch.solvers.certified.solver import Certified
 
 
 class TrainConfig(SolveConfig):
@@ -102,9 +101,11 @@ def _run(
 ) -> Trained:
     device, change = pick_device(config.device), config.train.change_db(first.radio.sources)
     notes = report_channel(first, run.path if run and fresh else None, verbose)
-    scheme = first.radio.scheme
-    if isinstance(scheme, SeparableScheme) and scheme.shares_are_free:
-        first = Certified(tolerance=config.solver.tolerance).solve(first, device).uplink
+    solver, references = reference_solver(config.solver), None
+    if first.radio.scheme.is_open:
+        with showing_progress(verbose):
+            references = References.of(first, solver, device)
+        first = references.uplink
     trainer = _trainer(config, first, run)
     if run and fresh:
         run.save_setup(config, first)
@@ -113,16 +114,19 @@ def _run(
 
     if verbose:
         terminal.say("Solving for the optimum and the baselines...")
-    references = References.of(first.with_gain_change(change), config.solver, device)
+    if references is None or change.any():
+        with showing_progress(verbose):
+            references = References.of(first.with_gain_change(change), solver, device)
+    bound = references.index.lower_bound if references.index else None
     shown, stale = references.performances, None
     if change.any():
         try:
-            stale = assess(Certified().solve(first, device).policy, references.uplink, device)
+            stale = assess(solver.solve(first, device).policy, references.uplink, device)
             shown["stale_optimum"] = stale
         except TooLargeError:
             pass
 
-    with Monitor(trainer, run, shown, first.radio, verbose) as monitor:
+    with Monitor(trainer, run, shown, first.radio, verbose, bound) as monitor:
         monitor.train()
         policies = trainer.agent.freeze()
         score = Score.of(policies, references, device, derived_seed(config.seed, "score"))
@@ -138,7 +142,9 @@ def _run(
             write_json(run.result, record)
             monitor.log_outcome(flattened(plain(config)), record)
     if verbose:
-        _show(record, {"learned": score.performance} | shown, first, run)
+        index = references.index
+        proof = terminal.bounds_text(index, score.performance) if index else None
+        _show(record, {"learned": score.performance} | shown, first, run, proof)
     return trained
 
 
@@ -165,11 +171,21 @@ def _trainer(config: TrainConfig, uplink: Uplink, run: RunFolder | None) -> Trai
 
 
 def _show(
-    record: dict[str, Any], policies: dict[str, Performance], uplink: Uplink, run: RunFolder | None
+    record: dict[str, Any],
+    policies: dict[str, Performance],
+    uplink: Uplink,
+    run: RunFolder | None,
+    proof: str | None,
 ) -> None:
     terminal.show_policies(uplink.radio, {k.replace("_", " "): v for k, v in policies.items()})
     if record["gap"] is not None:
         terminal.say(f"Gap to the optimum: {record['gap']:+.2%}, after {record['slots']:,} slots.")
+    elif "index_gap" in record:
+        terminal.say(
+            f"Gap to the index policy: {record['index_gap']:+.2%}, after {record['slots']:,} slots."
+        )
+    if proof:
+        terminal.say(proof)
     if replicas := record.get("replicas"):
         low, high = replicas["aoi_interval"]
         terminal.say(

@@ -32,6 +32,7 @@ class Solution:
     details: dict[str, Any] = field(default_factory=dict)  # and its own result fields
     narrowed_bound: float | None = None  # the same as `lower_bound`, for a narrowed problem
     solver: str = "certified"  # the one that ran
+    within_budgets: bool | None = None  # from a solver that does not claim to be optimal
 
     @property
     def aoi(self) -> float:
@@ -40,6 +41,11 @@ class Solution:
     @property
     def cost(self) -> float:
         return self.performance.cost
+
+    @property
+    def usable(self) -> bool:
+        """Whether the solver did what it promises: a proof, or else a policy within the budgets."""
+        return self.converged if self.within_budgets is None else self.within_budgets
 
     @property
     def table(self) -> TablePolicy:

@@ -55,6 +55,7 @@ class Paper(Solver):
         solution = compared_with(optimum, policy, "the paper's algorithm", self.tolerance)
         return replace(
             solution,
+            solver=self.name,
             multipliers=torch.cat([one.prices for one in found]),
             details=solution.details | {"formula_aoi": sum(one.formula_aoi for one in found)},
         )

@@ -113,10 +113,12 @@ class Evaluator:
                 found.performance,
                 found.uplink,
                 found.notes,
-                status="not converged" if not found.converged else "ok" if fair else "over budget",
+                status="not converged" if not found.usable else "ok" if fair else "over budget",
                 lower_bound=found.lower_bound,
                 multipliers=tuple(found.multipliers.tolist()),
-                superposed_share=_superposed_share(found.table, found.uplink),
+                superposed_share=_superposed_share(found.policy, found.uplink)
+                if isinstance(found.policy, TablePolicy)
+                else None,
             )
 
         return self._entry(name, config, compute)

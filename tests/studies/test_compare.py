@@ -93,7 +93,7 @@ def test_an_unranked_scheme_stays_in_doubt_unless_its_bound_rules_it_out():
 
 
 def test_too_large_schemes_are_reported_and_the_rest_compared():
-    (ranking,) = compare(config("system.sources=12 system.rate=0.1 system.levels=32")).rankings
+    (ranking,) = compare(config("system.sources=12 system.rate=0.1 solver=certified")).rankings
     assert ranking.winners == ("oma",)
     assert ranking.undecided == ("noma", "tdma", "hybrid")
     assert ranking["noma"].aoi is None

@@ -33,6 +33,11 @@ class Scheme(Named):
     def check(self, sources: int) -> None:
         """Raise InputError if the settings do not suit this many sources."""
 
+    @property
+    def is_open(self) -> bool:
+        """Whether a solver has yet to choose one of its settings."""
+        return False
+
     def budgets(self, power: Tensor) -> Tensor:
         """The limits [N] on mean power, given the linear `system.power_db`."""
         return power
@@ -108,6 +113,10 @@ class SeparableScheme(Scheme):
     @abstractmethod
     def shares_are_free(self) -> bool:
         """Whether the solver is still to choose the shares."""
+
+    @property
+    def is_open(self) -> bool:
+        return self.shares_are_free
 
     @abstractmethod
     def shares_of(self, sources: int) -> tuple[float, ...]: ...

@@ -40,6 +40,10 @@ class SubchannelScheme(Scheme):
         """L. `auto` stands at 1 until the solver has chosen."""
         return 1 if self.subchannels == "auto" else self.subchannels
 
+    @property
+    def is_open(self) -> bool:
+        return self.subchannels == "auto"
+
     def with_subchannels(self, count: int) -> Self:
         return self.model_copy(update={"subchannels": count})
 

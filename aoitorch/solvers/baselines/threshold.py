@@ -84,4 +84,5 @@ class Threshold(Solver):
         policy, _, parameters = tune_threshold(optimum.uplink, self.search_seconds)
         solution = compared_with(optimum, policy, "the threshold policy", self.tolerance)
         notes = solution.notes if parameters["proven_best"] else (*solution.notes, UNPROVEN)
-        return replace(solution, notes=notes, details=solution.details | {"threshold": parameters})
+        details = solution.details | {"threshold": parameters}
+        return replace(solution, solver=self.name, notes=notes, details=details)

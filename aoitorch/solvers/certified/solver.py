@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from pydantic import Field
 
-from aoitorch.model.schemes import SeparableScheme
+from aoitorch.model.schemes import SeparableScheme, SubchannelScheme
 from aoitorch.model.tensors import CPU
 from aoitorch.model.uplink import Uplink
 from aoitorch.settings import Whole
 from aoitorch.solvers.base import Solution, Solver, baseline_fields
 from aoitorch.solvers.baselines.fixed_power import fixed_power
 from aoitorch.solvers.certified.planner import Planner
-from aoitorch.solvers.certified.problem import Problem
+from aoitorch.solvers.certified.problem import Problem, check_size
 from aoitorch.solvers.certified.separable import SourcePlanners
 from aoitorch.solvers.certified.shares import best_shares
 
@@ -34,6 +34,8 @@ class Certified(Solver):
         levels. `converged` means cost ≤ (1 + tolerance) × bound; otherwise a warning says so.
         """
         scheme = uplink.radio.scheme
+        if isinstance(scheme, SubchannelScheme) and scheme.subchannels == "auto":
+            return self._best_subchannels(uplink, device)
         if not isinstance(scheme, SeparableScheme):
             planner = Planner(Problem.of(uplink), self.tolerance, device, self.max_rounds)
             solution = Solution(uplink, *planner.solve(uplink.radio.budgets))
@@ -45,6 +47,18 @@ class Certified(Solver):
         fixed = fixed_power(solution.uplink)
         notes = (*solution.notes, *self._notes(solution, fixed.cost))
         return replace(solution, notes=notes, details=baseline_fields(fixed_power=fixed))
+
+    def _best_subchannels(self, uplink: Uplink, device: torch.device) -> Solution:
+        check_size(uplink.radio)
+        options = [uplink.with_subchannels(count) for count in range(uplink.radio.sources, 0, -1)]
+        for option in options:
+            check_size(option.radio)
+        found = [Certified.solve(self, option, device) for option in reversed(options)]
+        best, bound = min(found, key=lambda one: one.cost), min(one.best_bound for one in found)
+        proven = best.converged and all(
+            one.converged or one.best_bound >= best.cost for one in found
+        )
+        return replace(best, lower_bound=bound, converged=proven)
 
     def _notes(self, solution: Solution, fixed_cost: float) -> list[str]:
         notes, radio = [], solution.uplink.radio

@@ -51,7 +51,7 @@ class CompareConfig(Network):
     scheme: Annotated[dict[str, Any], BeforeValidator(_scheme_keys)] = _SCHEME_KEYS
     """Your own scheme, which joins the rivals. Each key goes to the schemes that have it."""
     solver: Annotated[SerializeAsAny[Solver], BeforeValidator(Solver.parse)] = Field(
-        default_factory=lambda: Solver.parse("certified")
+        default_factory=lambda: Solver.parse("auto")
     )
     device: Device = "auto"
     schemes: tuple[str, ...] = Field(

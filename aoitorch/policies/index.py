@@ -1,0 +1,226 @@
+"""The index policy: per-source tables say who gains most from which place on a subchannel."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from aoitorch.model.action import Transmission
+from aoitorch.model.ages import AgeState, StateGrid
+from aoitorch.model.radio import Radio
+from aoitorch.model.tensors import lookup
+from aoitorch.policies.base import Policy
+
+# Unspent budget lowers a price by at most this much in its logarithm, so that a source with power
+# to spare soon reacts when it does overspend.
+LEAST_DEBT = -4.0
+_MOST_DEBT = 60.0  # only keeps the price a float32
+_EXCLUDED = -1e20
+
+
+class QueueOptions(NamedTuple):
+    """W ways to use one subchannel, each for the J sources that were dealt to it, best first."""
+
+    level: Tensor  # [W, J] long: a column of the policy's `power`; −1 to stay idle
+    factor: Tensor  # [W, J] the share of that column's `chance` that the interference leaves
+    place: Tensor  # [W, J] long: a permutation of 0..J − 1, with 0 decoded first
+
+
+@dataclass(frozen=True, eq=False)
+class IndexPolicy(Policy):
+    """In each slot:
+
+    1. A source's *surplus* at a level is chance × worth − price × power. Its score is the largest
+       surplus over the first `solo_levels` levels. Only sources with a positive score may send.
+    2. The L·J best scores are dealt to the subchannels 1, ..., L, then L, ..., 1, and so on.
+    3. With J = 1 each sends at its best level. Otherwise each subchannel takes the option with the
+       largest total surplus.
+    4. Each source adds gain × (power/budget − 1) to its debt, and its price is `price` × e^debt.
+       This virtual queue holds the source to its budget in the long run, on any channel.
+    """
+
+    kind: ClassVar[str] = "index"
+
+    ages: StateGrid
+    subchannels: int
+    worth: Tensor  # [kinds, S] the cost that a delivery saves, in each own state; 0 if it cannot
+    source_kind: Tensor  # [N] long: each source's row of `worth`
+    power: Tensor  # [N, Q, C] slot-average, linear; infinite where the source may not use it
+    chance: Tensor  # [N, Q, C] of decoding, without interference
+    solo_levels: int  # the first levels, which are for a source alone on its subchannel
+    price: Tensor  # [N] positive: cost per unit of power
+    budget: Tensor  # [N]
+    gain: Tensor  # [N] of the virtual queue; 0 keeps the price fixed
+    options: QueueOptions | None = None  # None if no sources are superposed
+    # [kinds, S]: ranks the sources that may send, in place of their scores.
+    priority: Tensor | None = None
+    _memory: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False)
+
+    def start(self) -> None:
+        self._memory.clear()
+
+    @property
+    def debt(self) -> Tensor:
+        """[B, N], after at least one `act`."""
+        return self._memory["debt"]
+
+    def act(self, state: AgeState, generator: torch.Generator) -> Transmission:
+        if "debt" not in self._memory or self.debt.shape != state.age.shape:
+            self._memory["debt"] = self.price.new_zeros(state.age.shape)
+        action = self.choose(state, self.debt.exp().mul_(self.price))
+        self.spend(action.power - self.budget)
+        return action
+
+    def spend(self, power: Tensor) -> None:
+        """Add power [B, N] to the debts; a negative one takes back what was not sent after all."""
+        self.debt.addcmul_(power, self._debt_per_power).clamp_(LEAST_DEBT, _MOST_DEBT)
+
+    @cached_property
+    def _debt_per_power(self) -> Tensor:
+        return self.gain / self.budget
+
+    @cached_property
+    def _first_rows(self) -> tuple[Tensor, Tensor]:
+        """Where each source [N] starts in `worth`, and among the rows of `power`."""
+        sources = torch.arange(len(self.price), device=self.price.device)
+        return self.source_kind * self.worth.shape[1], sources * self.ages.shadows
+
+    def ranking_key(self, row: Tensor, score: Tensor) -> Tensor:
+        """What the sources [B, N] are ranked by, given their entries of `worth` and scores."""
+        if self.priority is None:
+            return score
+        return lookup(self.priority, row).masked_fill_(score <= 0, _EXCLUDED)
+
+    def choose(self, state: AgeState, price: Tensor) -> Transmission:
+        """Steps 1 to 3, at prices [B, N]. It changes nothing."""
+        first_worth, first_level = self._first_rows
+        row = self.ages.index(state) + first_worth
+        worth, level_row = lookup(self.worth, row), first_level.expand_as(row)
+        # Levels run along the first axis, as torch reduces that much faster than a short last one.
+        power, chance = self._solo_tables
+        if state.shadow is not None:
+            level_row = level_row + state.shadow
+            power, chance = power[:, 0, level_row], chance[:, 0, level_row]
+        score = (chance * worth).addcmul_(power, price, value=-1).amax(0)
+        key, options = self.ranking_key(row, score), self.options
+        if options is None:
+            dealt = key.topk(self.subchannels, sorted=False).indices
+            ranking, sizes = None, (len(row), self.subchannels, 1)
+        else:
+            ranking = key.argsort(descending=True, stable=True)
+            dealt = ranking[:, self._deal]
+            sizes = (len(row), self.subchannels, options.level.shape[1])
+        rows, may_send = level_row.gather(1, dealt), score.gather(1, dealt) > 0
+        if options is not None:
+            may_send &= self._deal >= 0
+        power, chance = (table.index_select(0, rows.flatten()) for table in self._tables)
+        saving = chance * worth.gather(1, dealt).where(may_send, _EXCLUDED).view(-1, 1)
+        charge = power * price.gather(1, dealt).view(-1, 1)
+        plain = Transmission.of(price)
+        if options is None or ranking is None:
+            level, order = saving.sub_(charge).argmax(-1, keepdim=True), plain.order
+        else:
+            best = self._best_options(saving, charge, options)
+            level = (options.level % power.shape[1])[best].view(-1, 1)
+            turn = options.place[best].view(sizes)
+            in_order = turn.argsort(-1)
+            lined = dealt.view(sizes).gather(2, in_order).flatten(1)
+            real = (self._deal >= 0).view(sizes[1:]).expand(sizes).gather(2, in_order).flatten(1)
+            count = min(row.shape[1], lined.shape[1])
+            lined = lined if count == lined.shape[1] else lined[real].view(-1, count)
+            order = torch.cat([lined, ranking[:, count:]], dim=1)
+        sent = power.gather(1, level).view(dealt.shape).where(may_send, 0)
+        action = Transmission(
+            torch.zeros_like(price).scatter_add_(1, dealt, sent), order, plain.split
+        )
+        if self.subchannels == 1:
+            return action
+        number = torch.arange(dealt.shape[1], device=row.device) // sizes[2] * may_send
+        return action._replace(split=torch.zeros_like(row).scatter_add_(1, dealt, number))
+
+    def _best_options(self, saving: Tensor, charge: Tensor, options: QueueOptions) -> Tensor:
+        """Each subchannel's best option [B·L], from its sources' figures [B·L·J, C + 1]."""
+        (count, length), columns = options.level.shape, saving.shape[1]
+        cells = options.level % columns + torch.arange(length, device=saving.device) * columns
+        saving, charge = (
+            part.view(-1, length * columns).T.contiguous().index_select(0, cells.flatten())
+            for part in (saving, charge)
+        )
+        surplus = saving.mul_(options.factor.view(-1, 1)).sub_(charge).view(count, length, -1)
+        return surplus.sum(1).T.contiguous().argmax(1)
+
+    @cached_property
+    def _tables(self) -> tuple[Tensor, Tensor]:
+        """`power` and `chance` as [N·Q, C + 1]; the last column is for staying idle."""
+        pad = torch.nn.functional.pad
+        return pad(self.power.flatten(0, 1), (0, 1)), pad(self.chance.flatten(0, 1), (0, 1))
+
+    @cached_property
+    def _solo_tables(self) -> tuple[Tensor, Tensor]:
+        """The solo levels' `power` and `chance` as [levels, 1, N·Q]."""
+        power, chance = (one[:, : self.solo_levels].T[:, None] for one in self._tables)
+        return power.contiguous(), chance.contiguous()
+
+    @cached_property
+    def _deal(self) -> Tensor:
+        """The rank [L·J] that each subchannel gets in each round of dealing; −1 past the last."""
+        assert self.options is not None
+        rounds = self.options.level.shape[1]
+        rank = torch.arange(rounds * self.subchannels, device=self.price.device).view(rounds, -1)
+        rank[1::2] = rank[1::2].flip(1)
+        return rank.where(rank < len(self.price), -1).T.flatten()
+
+    def fits(self, radio: Radio) -> bool:
+        alike = (len(self.price), self.subchannels) == (radio.sources, radio.subchannels)
+        return alike and self.ages.covers(radio.ages)
+
+    def to(self, device: torch.device) -> Self:
+        def moved(part: Tensor) -> Tensor:
+            return (part.float() if part.is_floating_point() else part).to(device)
+
+        changes: dict[str, Any] = {name: moved(part) for name, part in self._tensors().items()}
+        options = self.options and QueueOptions(*map(moved, self.options))
+        return replace(self, options=options, **changes)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        parts = {one.name: getattr(self, one.name) for one in fields(self)}
+        return {name: part for name, part in parts.items() if isinstance(part, Tensor)}
+
+    def payload(self) -> dict[str, Any]:
+        return {
+            "grid": self.ages.payload(),
+            "subchannels": self.subchannels,
+            "solo_levels": self.solo_levels,
+            "options": self.options and self.options._asdict(),
+            **{name: part.contiguous() for name, part in self._tensors().items()},
+        }
+
+
+def restore(payload: dict[str, Any], kind: type[IndexPolicy] = IndexPolicy) -> IndexPolicy:
+    """The inverse of `payload`; ValueError if its parts do not fit together."""
+    parts = dict(payload)
+    grid, options = StateGrid.restored(parts.pop("grid")), parts.pop("options")
+    policy = kind(grid, options=options and QueueOptions(**options), **parts)
+    sources, columns = policy.price.shape, policy.power.shape[-1]
+    sound = (
+        policy.worth.shape[1:] == (grid.count(),)
+        and (policy.priority is None or policy.priority.shape == policy.worth.shape)
+        and sources == policy.budget.shape == policy.gain.shape == policy.source_kind.shape
+        and policy.power.shape == policy.chance.shape == (*sources, grid.shadows, columns)
+        and 0 <= policy.source_kind.min() <= policy.source_kind.max() < len(policy.worth)
+        and 1 <= policy.subchannels <= sources[0]
+        and 1 <= policy.solo_levels <= columns
+        and all(bool((part > 0).all()) for part in (policy.power, policy.price, policy.budget))
+        and all(part.isfinite().all() for part in (policy.worth, policy.chance, policy.gain))
+    )
+    if sound and (listed := policy.options):
+        sound = (
+            listed.level.shape == listed.factor.shape == listed.place.shape
+            and -1 <= listed.level.min() <= listed.level.max() < columns
+            and (listed.place.sort(-1).values == Transmission.of(listed.place).order).all()
+        )
+    if not sound:
+        raise ValueError("its tables are inconsistent")
+    return policy

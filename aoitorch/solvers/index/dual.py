@@ -1,0 +1,130 @@
+"""The dual of the relaxed problem: a price for each source's power, and a rent for a subchannel.
+
+Whatever the prices, Σ (floor − price × budget) − L × rent is a lower bound, as long as no queue's
+places cost more in all than one subchannel. The searches here only make that bound tight.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from aoitorch import progress
+from aoitorch.solvers.index.places import Places
+from aoitorch.solvers.index.sources import Sources
+
+_MOST_STEPS = 40
+_FIRST_STRIDE = 1.25  # the factor of a search's first step; each further one squares it
+_LONGEST_STRIDE = 30.0
+_AS_GOOD_AS_FREE = 1e-7  # a price whose whole bill is this share of the cost is tried at 0
+
+
+class Dual(NamedTuple):
+    bound: float
+    price: Tensor  # [n] of power
+    rent: float  # of a subchannel
+    worth: Tensor  # [n, A, P, W]
+    cost: Tensor  # [n] of the relaxed policy
+    usage: Tensor  # [n] the share of slots in which it sends
+    ages: Tensor  # [n, A] the share of slots at each age
+    load: float  # the subchannels in use, counting each place by its share of the rent
+
+
+class _Tangents:
+    """Maximises a batch of concave functions of x ≥ 0, from lines that lie above them."""
+
+    def __init__(self, first: Tensor, negligible: Tensor, stride: float = _FIRST_STRIDE) -> None:
+        self.x, self._negligible = first.clone(), negligible
+        self._stride = torch.full_like(first, stride)
+        # The latest rising and falling line of each function, as (value at 0, slope).
+        self._lines: Tensor = first.new_full((2, 2, len(first)), torch.nan)
+
+    def add(self, rows: Tensor, intercept: Tensor, slope: Tensor) -> Tensor:
+        """Take in a line at `x` for these rows, move their `x` on, and bound their maxima."""
+        self._lines[(slope <= 0).long(), :, rows] = torch.stack([intercept, slope], 1)
+        (low, rise), (high, fall) = self._lines[:, :, rows]
+        x, stride, least = self.x[rows], self._stride[rows], self._negligible[rows]
+        crossing = ((high - low) / (rise - fall)).clamp(min=0)
+        lower = torch.where(x / stride < least, 0.0, x / stride)
+        blind = torch.where(slope > 0, torch.maximum(x * stride, 1e3 * least), lower)
+        self.x[rows] = blind.where(crossing.isnan(), crossing)
+        self._stride[rows] = (stride**2).clamp(max=_LONGEST_STRIDE)
+        top = (high + fall * crossing).where(~crossing.isnan(), high)
+        return torch.nan_to_num(top, torch.inf)
+
+    def share_rising(self) -> Tensor:
+        """How much of the rising line's policy a mix needs for a slope of 0."""
+        (_, rise), (_, fall) = self._lines
+        return torch.where(rise.isnan(), 0.0, fall / (fall - rise)).nan_to_num(1.0)
+
+
+def price_power(
+    sources: Sources, places: Places, share: Tensor, rent: float, start: Dual, tolerance: float
+) -> Dual:
+    """The best price of each kind's power, when place j costs share[j] × rent.
+
+    The bound returned leaves out the subchannels' own term, − L × rent.
+    """
+    budget, worth, price = sources.budget, start.worth.clone(), start.price.clone()
+    search = _Tangents(price, _AS_GOOD_AS_FREE * sources.cost[:, -1] / sources.cap / budget)
+    best = torch.full_like(budget, -torch.inf)
+    figures = budget.new_zeros(2, len(budget), 3 + sources.cap)  # of the two lines' policies
+    rows = torch.arange(len(budget), device=budget.device)
+    for _ in range(_MOST_STEPS):
+        x = search.x[rows]
+        found = sources.take(rows).respond(places, x, share * rent, worth[rows], tolerance / 4)
+        load, slope = found.usage @ share, found.power - budget[rows]
+        own = torch.stack([found.cost, found.usage.sum(1), load], 1)
+        figures[(slope <= 0).long(), rows] = torch.cat([own, found.occupancy.sum(2)], 1)
+        value = found.floor - x * budget[rows]
+        better = value > best[rows]
+        gainers = rows[better]
+        best[gainers], price[gainers], worth[gainers] = (
+            value[better],
+            x[better],
+            found.worth[better],
+        )
+        top = search.add(rows, found.cost + rent * load, slope)
+        rows = rows[top - best[rows] > tolerance * found.cost + 1e-10 * sources.cost[rows, -1]]
+        if not len(rows):
+            break
+    mixed = torch.lerp(figures[1], figures[0], search.share_rising()[:, None])
+    bound, in_use = (float(sources.count @ part) for part in (best, mixed[:, 2]))
+    return Dual(bound, price, rent, worth, mixed[:, 0], mixed[:, 1], mixed[:, 3:], in_use)
+
+
+def price_subchannels(
+    sources: Sources,
+    places: Places,
+    share: Tensor,
+    subchannels: int,
+    start: Dual,
+    tolerance: float,
+    stride: float = _FIRST_STRIDE,
+) -> Dual:
+    """The best rent, with each place's share [J] of it fixed, and the best prices at that rent."""
+    scale = sources.count @ sources.cost[:, -1:] / sources.cap / subchannels
+    search = _Tangents(scale.new_tensor([start.rent]), _AS_GOOD_AS_FREE * scale, stride)
+    row, best = torch.zeros_like(scale, dtype=torch.long), None
+    for step in range(_MOST_STEPS):
+        rent = float(search.x)
+        start = price_power(sources, places, share, rent, start, tolerance / 2)
+        found = start._replace(bound=start.bound - subchannels * rent)
+        best = found if best is None or found.bound > best.bound else best
+        cost = (sources.count @ found.cost)[None]
+        top = float(search.add(row, cost, cost.new_tensor([found.load - subchannels])))
+        gap = (top - best.bound) / (abs(best.bound) + 1e-9 * float(scale))
+        progress.report("Pricing the subchannels", min(1, step / 8), gap if gap < 1e3 else None)
+        if gap <= tolerance or float(search.x) == rent:
+            break
+    assert best is not None
+    return best
+
+
+def first_dual(sources: Sources, subchannels: int) -> Dual:
+    """A guess: power and the subchannels each account for about half of a fair share's cost."""
+    wait = min(sources.cap, 1 + int(sources.count.sum()) // subchannels)
+    cost = sources.cost[:, wait - 1] + sources.cost[:, -1] / sources.cap
+    rent = float(sources.count @ cost) / subchannels / 4
+    worth = sources.first_worth().float()
+    return Dual(0.0, cost / sources.budget / 4, rent, worth, cost, 0 * cost, 0 * sources.cost, 0.0)

@@ -1,0 +1,87 @@
+"""Alike sources share their work, and a few typical ones stand in for many unlike ones."""
+
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from aoitorch.model.schemes.noma import Noma
+from aoitorch.model.source_option import SourceOption
+from aoitorch.model.tensors import CPU, exact
+from aoitorch.model.uplink import Uplink
+
+Option = TypeVar("Option", bound=SourceOption)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Some members stand for all."""
+
+    chosen: Tensor  # [G] the member that stands for each group
+    group: Tensor  # [members] each one's group
+    count: Tensor  # [G] the sources in each group
+
+
+def kinds_of(uplink: Uplink) -> Groups:
+    """The groups of sources that are equal in everything."""
+    radio = uplink.radio
+    limits = radio.nominal_power, *([] if radio.peak_power is None else [radio.peak_power])
+    numbers = torch.stack([radio.weights, uplink.mean_gains, *limits], dim=1)
+    rows = torch.cat([numbers, radio.level_tables.flatten(1)], dim=1).numpy()
+    seen: dict[object, int] = {}
+    first = [
+        seen.setdefault((row.tobytes(), fading, radio.ages.only(source)), source)
+        for source, (row, fading) in enumerate(zip(rows, uplink.fadings, strict=True))
+    ]
+    chosen, group, count = torch.tensor(first, device=CPU).unique(
+        return_inverse=True, return_counts=True
+    )
+    return Groups(chosen, group, exact(count))
+
+
+def only_these(uplink: Uplink, sources: Tensor) -> Uplink:
+    """An uplink of these sources [n], on the subchannels and with the queues of the whole one."""
+    radio, ages, rows = uplink.radio, uplink.radio.ages, sources.tolist()
+
+    def picked(option: Option) -> Option:
+        lists = {key: values for key, values in option if isinstance(values, tuple)}
+        return option.model_copy(update={k: tuple(v[n] for n in rows) for k, v in lists.items()})
+
+    chains = tuple(map(ages.chain, rows)) if len(ages.chains) > 1 else ages.chains
+    ages = replace(ages, traffic=picked(ages.traffic), penalty=picked(ages.penalty), chains=chains)
+    scheme = radio.scheme
+    if isinstance(scheme, Noma):
+        scheme = scheme.model_copy(update={"max_superposed": scheme.longest_queue(radio.sources)})
+    own = {name: getattr(radio, name) for name in radio.__dataclass_fields__}
+    parts: dict[str, Any] = {k: v[sources] for k, v in own.items() if isinstance(v, Tensor)}
+    radio = replace(radio, scheme=scheme, ages=ages, **parts)
+    return Uplink(radio, tuple(uplink.fadings[n] for n in rows), uplink.mean_gains[sources])
+
+
+def typical(traits: Tensor, count: Tensor, most: int) -> Groups:
+    """At most `most` groups of kinds with similar traits [n, D], each with its most central kind.
+
+    The group with the largest spread is halved along its widest trait, again and again.
+    """
+    if len(count) <= most:
+        everyone = torch.arange(len(count), device=CPU)
+        return Groups(everyone, everyone, count)
+    groups = [torch.arange(len(count), device=CPU)]
+
+    def offsets(members: Tensor) -> Tensor:
+        return traits[members] - count[members] @ traits[members] / count[members].sum()
+
+    while len(groups) < most:
+        spreads = torch.stack([count[members] @ offsets(members) ** 2 for members in groups])
+        number, trait = divmod(int(spreads.argmax()), traits.shape[1])
+        if spreads[number, trait] < 1e-12:
+            break
+        members = groups.pop(number)
+        above = offsets(members)[:, trait] > 0
+        groups += [members[above], members[~above]]
+    group = torch.zeros(len(count), dtype=torch.long, device=CPU)
+    for number, members in enumerate(groups):
+        group[members] = number
+    chosen = torch.stack([members[offsets(members).norm(dim=1).argmin()] for members in groups])
+    return Groups(chosen, group, count.new_zeros(len(groups)).index_add_(0, group, count))

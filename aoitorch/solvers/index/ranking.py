@@ -1,0 +1,89 @@
+"""From the relaxed problem's values and prices to an index policy."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from aoitorch.model.radio import Radio
+from aoitorch.model.tensors import CPU
+from aoitorch.policies.index import IndexPolicy, QueueOptions
+from aoitorch.solvers.index.kinds import Groups
+from aoitorch.solvers.index.places import Places, spread_levels
+from aoitorch.solvers.index.relaxation import Relaxation
+from aoitorch.solvers.index.sources import phase_of
+
+_MOST_SOLO_LEVELS = 32  # more of them lower the cost by under 0.1%
+_MOST_OPTIONS_OF_A_LENGTH = 72
+_LONGEST_PERMUTED = 3  # in a longer queue, the best-ranked source is decoded first
+# A source whose budget is slack still pays this share of its cost for all of it, so that its
+# virtual queue has a price to raise.
+_LEAST_BILL = 1e-3
+
+
+def index_policy(radio: Radio, kinds: Groups, relaxed: Relaxation) -> IndexPolicy:
+    """The policy at the relaxed prices, with its virtual queues still off."""
+    menu, dual, ages = relaxed.menu, relaxed.dual, relaxed.ages
+    worth, states = dual.worth.cpu(), ages.states(1, CPU)
+    if worth.shape[-1] > 1:  # weigh the next shadowing states as a typical delivery does
+        odds = menu.win[:, :, : menu.places.solo].sum(2).float().clamp(min=1e-30)
+        odds = odds.repeat_interleave(worth.shape[2] // ages.shadows, dim=1)
+        worth = (worth * (odds / odds.sum(-1, keepdim=True))[:, None]).sum(-1, keepdim=True)
+    worth = worth[:, states.age[:, 0] - 1, phase_of(ages), 0] * (states.round[:, 0] > 0)
+
+    columns = solo = spread_levels(menu.places.solo, _MOST_SOLO_LEVELS)
+    options = None
+    if relaxed.merit is not None:
+        options = _options(menu.places, solo, relaxed.merit)
+        columns = options.level[options.level >= 0].unique()
+        level = torch.searchsorted(columns, options.level).where(options.level >= 0, -1)
+        options = options._replace(level=level)
+    cost = dual.cost.cpu()[kinds.group] + _LEAST_BILL * radio.weights
+    least = cost / radio.budgets * torch.where(radio.limited, _LEAST_BILL, _LEAST_BILL**3)
+    return IndexPolicy(
+        ages=ages.grid,
+        subchannels=radio.subchannels,
+        worth=worth.clamp(min=0),
+        source_kind=kinds.group,
+        power=menu.power[..., columns][kinds.group],
+        chance=menu.win[:, :, columns].sum(-1)[kinds.group],
+        solo_levels=len(solo),
+        price=dual.price.cpu()[kinds.group].maximum(least).clamp(min=1e-30),
+        budget=radio.budgets,
+        gain=torch.zeros_like(radio.budgets),
+        options=options,
+    )
+
+
+def _options(places: Places, solo: Tensor, merit: Tensor) -> QueueOptions:
+    """Silence, each solo level, and the best queues of each length with their sources in any order.
+
+    No queue is much longer than the longest that the relaxed optimum uses.
+    """
+    lengths = places.by_queue(torch.ones_like(places.queue))
+    firsts = lengths.cumsum(0) - lengths
+    in_use = int(lengths.where(merit > 1e8, 1).max())
+    wanted = [one for one in lengths.unique().tolist() if 1 < one <= max(in_use + 1, 1.3 * in_use)]
+    longest, blocks = wanted[-1], []
+
+    def add(numbers: Tensor, turn: tuple[int, ...]) -> None:
+        """The dealt sources take the places `turn` of the queues that start at these numbers."""
+        own = numbers[:, None] + torch.tensor(turn, dtype=torch.long, device=CPU)
+        rest, pad = (0, longest - len(turn)), torch.nn.functional.pad
+        place = torch.tensor([*turn, *range(len(turn), longest)], device=CPU)
+        level, factor = pad(places.level[own], rest, value=-1), pad(places.factor[own], rest)
+        blocks.append((level, factor, place.expand_as(level)))
+
+    add(solo[:1], ())
+    add(solo, (0,))
+    for length in wanted:
+        turns = [tuple(range(length)), tuple(reversed(range(length)))]
+        turns = (
+            list(itertools.permutations(range(length))) if length <= _LONGEST_PERMUTED else turns
+        )
+        own = (lengths == length).nonzero()[:, 0]
+        most = _MOST_OPTIONS_OF_A_LENGTH // len(turns) if length <= _LONGEST_PERMUTED else 8
+        best = own[merit[own].topk(min(most, len(own))).indices]
+        for turn in turns:
+            add(firsts[best], turn)
+    return QueueOptions(*(torch.cat(part) for part in zip(*blocks, strict=True)))

@@ -1,0 +1,123 @@
+"""`solver=index`: a policy for any number of sources, and a proven bound below it."""
+
+from dataclasses import replace
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from aoitorch import progress
+from aoitorch.errors import InputError
+from aoitorch.evaluation.calibration import calibrated, measured
+from aoitorch.evaluation.performance import BUDGET_MARGIN
+from aoitorch.model.schemes import SubchannelScheme
+from aoitorch.model.tensors import CPU
+from aoitorch.model.uplink import Uplink
+from aoitorch.settings import Whole
+from aoitorch.solvers.base import Solution, Solver, baseline_fields
+from aoitorch.solvers.baselines.fixed_power import fixed_power
+from aoitorch.solvers.index.kinds import Groups, kinds_of, only_these
+from aoitorch.solvers.index.places import menu_of
+from aoitorch.solvers.index.ranking import index_policy
+from aoitorch.solvers.index.relaxation import Relaxation, bound_without_interference, relax
+from aoitorch.solvers.index.subchannels import SubchannelSearch
+
+_FINEST_TOLERANCE = 1e-6  # the one-source values are no more exact than this
+
+
+class Index(Solver):
+    """A policy for up to 10,000 tdma or noma sources, with a proven bound on its gap."""
+
+    name: str = "index"
+    slots: Whole | None = Field(
+        default=None, ge=1000, le=10**10, description="1000 to 1e10 slots, or null for enough"
+    )
+    """How many slots are simulated to measure the policy, over all runs."""
+    seed: Whole = Field(default=0, ge=0, lt=2**62, description="a whole number from 0")
+    """The seed of that simulation."""
+
+    def solve(self, uplink: Uplink, device: torch.device = CPU) -> Solution:
+        """Relax the problem, rank the sources by its values, and simulate that policy.
+
+        The bound is the value of a dual solution, within about `tolerance` of the relaxed optimum.
+        """
+        scheme, kinds = check_indexable(uplink), kinds_of(uplink)
+        if scheme.subchannels == "auto":
+            search = SubchannelSearch(uplink, kinds, self._tolerance, device)
+            solution = search.best(lambda fixed: self._solve(fixed, kinds, device))
+        else:
+            solution = self._solve(uplink, kinds, device)
+        bound = solution.lower_bound or 0.0
+        fixed = baseline_fields(fixed_power=fixed_power(solution.uplink))
+        doubt = solution.performance.cost_margin or 0.0
+        return replace(
+            solution,
+            converged=solution.usable and solution.cost + doubt <= bound * (1 + self.tolerance),
+            details=solution.details | fixed,
+        )
+
+    @property
+    def _tolerance(self) -> float:
+        return max(self.tolerance, _FINEST_TOLERANCE)
+
+    def _solve(self, uplink: Uplink, kinds: Groups, device: torch.device) -> Solution:
+        radio, own = uplink.radio, only_these(uplink, kinds.chosen)
+        menu = menu_of(own, len(kinds.count))
+        relaxed = relax(uplink, kinds, menu, radio.subchannels, self._tolerance, device)
+        bound, narrowed, notes = relaxed.bound, None, []
+        if menu.narrowing or menu.approximate:
+            narrowed = None if menu.approximate else bound
+            bound = bound_without_interference(uplink, kinds, device).bound
+            notes.append(_narrowing_note(menu.narrowing, menu.approximate))
+        progress.report("Calibrating the prices", 0.0)
+        cycle = cycles(relaxed, kinds)
+        policy = calibrated(index_policy(radio, kinds, relaxed), uplink, cycle, device, self.seed)
+        policy, performance = measured(policy, uplink, cycle, device, self.seed, self.slots)
+        return Solution(
+            uplink=uplink,
+            policy=policy,
+            performance=performance,
+            lower_bound=bound,
+            narrowed_bound=narrowed,
+            multipliers=relaxed.dual.price.cpu()[kinds.group],
+            converged=False,
+            within_budgets=performance.overspend(radio) <= BUDGET_MARGIN,
+            notes=tuple(notes),
+            details={"subchannel_price": relaxed.dual.rent, "table_max_age": policy.ages.max_age},
+            solver=self.name,
+        )
+
+
+def check_indexable(uplink: Uplink, who: str = "solver=index") -> SubchannelScheme:
+    """The uplink's scheme, or InputError if no index policy suits it."""
+    radio, scheme = uplink.radio, uplink.radio.scheme
+    if not isinstance(scheme, SubchannelScheme):
+        raise InputError(
+            f"{who} does not work with scheme={scheme.name}: use scheme=tdma or scheme=noma, "
+            "or solver=certified"
+        )
+    if scheme.fixed_order is not None:
+        raise InputError(f"{who} chooses the decoding order itself: use scheme.order=optimal")
+    radio.refuse(who, ["system.overflow"], "use system.overflow=saturate")
+    return scheme
+
+
+def cycles(relaxed: Relaxation, kinds: Groups) -> Tensor:
+    """The mean slots [N] between a source's transmissions, under the relaxed policy."""
+    usage = relaxed.dual.usage.cpu()[kinds.group]
+    return 1 / usage.clamp(min=1 / relaxed.ages.max_age)
+
+
+def _narrowing_note(narrowing: str, approximate: bool) -> str:
+    if approximate:
+        return (
+            "the index solver narrowed the queues to those of a typical source, as the sources' "
+            "levels arrive with unlike strengths"
+            + f", and to {narrowing}" * bool(narrowing)
+            + ": lower_bound ignores interference, so it is valid but loose"
+        )
+    return (
+        f"the index solver narrowed the problem to {narrowing}: narrowed_bound holds for that "
+        "alone, and lower_bound ignores interference, so it is valid but loose; for a tight one, "
+        "set scheme.max_superposed=2 or lower system.levels"
+    )

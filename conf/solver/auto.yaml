@@ -1,0 +1,3 @@
+name: auto
+tolerance: 1.0e-4  # relative gap between the optimum and its lower bound
+max_rounds: 600  # of the search over the multipliers
