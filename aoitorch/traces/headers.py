@@ -77,8 +77,7 @@ def lacks_row_name(header: Row, below: list[Row], is_quoted: bool, parser: CellP
         return False
     if any(map(parser.is_reading, header)) and not counts_up(header):
         return False
-    pairs = zip(below[0], below[-1], strict=True)
-    if any(parser.number(top) is None and parser.is_reading(bottom) for top, bottom in pairs):
+    if not any(map(parser.is_reading, below[0])) and any(map(parser.is_reading, below[-1])):
         return False  # that row is the header, and this one a title
     first = [row[0].strip() for row in below]
     if len(set(first)) < len(first):

@@ -89,7 +89,7 @@ def read_rows(
     wanted = request.column
     index = choose_column(layout.names, layout.numeric, wanted)
     data = [row for row in head[layout.start :] if has_content(row)]
-    if wanted is None and rises([cell_at(row, index) for row in data], request.parser):
+    if wanted is None and rises([cell_at(row, index) for row in data[1:]], request.parser):
         _reject_clock(data)
     reader = _ColumnReader(layout, index, request, spaced)
     if not isinstance(wanted, str) or layout.header is None:

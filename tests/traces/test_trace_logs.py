@@ -198,11 +198,12 @@ def test_complex_text_gives_its_magnitude(read, template):
 CAUSES = {
     "parentheses": (lines("({x})", -RSSI), None, r"'\(\d+\.\d\)'.*parentheses"),
     "parentheses beside a time": ("t,rssi\n" + lines("{t},({x})", -RSSI), "rssi", "parentheses"),
-    "parentheses beside a counter": (lines("{t},({x})", -RSSI), None, "parentheses"),
+    "parentheses beside a counter": (",0\n" + lines("{t},({x})", -RSSI), None, "parentheses"),
     "parentheses in a row": (lines("a,({x}),({x})", -RSSI), 2, "parentheses"),
     "complex with a comma": (lines("({x},{x})"), None, "complex"),
     "parentheses in json": (json.dumps([f"({-x})" for x in RSSI]), None, "parentheses"),
     "parentheses in pairs": (lines("id=a rssi=({x})", -RSSI), "rssi", "parentheses"),
+    "word in R's first row": ('"rssi"\n"0" lost\n' + counted('"{n}" {x}'), "rssi", "has 'lost'"),
     "closing minus": (lines("{x}-", -RSSI), None, "minus sign in front"),
     "another unit": (lines("{x}mW", -RSSI), None, "remove the unit"),
     "words": ("good\nbad\n" * 30, None, "only words"),
