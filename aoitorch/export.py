@@ -1,13 +1,14 @@
-"""`python -m aoitorch.export`: a saved policy as a plain table."""
+"""`aoitorch export`: a saved policy as a plain table."""
 
 from pathlib import Path
 from typing import Any
 
 from aoitorch.cli.command import run_command
-from aoitorch.runs.export import ExportConfig, export
 
 
 def _job(keys: dict[str, Any], folder: Path) -> None:
+    from aoitorch.runs.export import ExportConfig, export
+
     export(ExportConfig.parse(keys), folder, verbose=True)
 
 

@@ -1,13 +1,14 @@
-"""`python -m aoitorch.figures`: the paper's numerical figures, from real runs."""
+"""`aoitorch figures`: the paper's numerical figures, from real runs."""
 
 from pathlib import Path
 from typing import Any
 
 from aoitorch.cli.command import run_command
-from aoitorch.studies.paper.reproduce import FiguresConfig, reproduce
 
 
 def _job(keys: dict[str, Any], folder: Path) -> None:
+    from aoitorch.studies.paper.reproduce import FiguresConfig, reproduce
+
     reproduce(FiguresConfig.parse(keys), folder, verbose=True)
 
 

@@ -3,6 +3,8 @@
 import difflib
 import importlib
 from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self, TypeVar
 
@@ -12,6 +14,7 @@ from aoitorch.errors import InputError
 
 T = TypeVar("T")
 Keys = Mapping[str, Any]  # settings before they are parsed
+PLUGIN_GROUP = "aoitorch.plugins"  # of entry points
 
 
 def _reject_bool(value: object) -> object:
@@ -25,7 +28,11 @@ Whole = Annotated[int, BeforeValidator(_reject_bool)]
 
 
 class Settings(BaseModel):
-    """A config group. Each field's description states its allowed values, for error messages."""
+    """A config group.
+
+    A field's description states its unit and allowed values, and the docstring below the field
+    gives its meaning. Error messages quote the first, and --help shows both.
+    """
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, ser_json_inf_nan="strings"
@@ -69,7 +76,7 @@ class Named(Settings):
 
     A direct subclass opens a family by naming its `package`. Its members register themselves when
     defined, and the package's module or folder of that name is imported on demand. A saved name can
-    thus select only code that is installed with aoitorch or that the caller has already imported.
+    thus select only aoitorch's code, an installed plugin's, or what the caller has imported.
     """
 
     name: str
@@ -94,6 +101,15 @@ class Named(Settings):
         return super().parse(values)
 
     @classmethod
+    def own_members(cls) -> dict[tuple[str, str], type["Named"]]:
+        """Those defined outside aoitorch, by their group and name."""
+        return {
+            (member.group, name): member
+            for (_, name), member in cls._members.items()
+            if member.__module__.partition(".")[0] != "aoitorch"
+        }
+
+    @classmethod
     def _find(cls, name: str) -> type[Self]:
         if (cls.package, name) not in cls._members:
             (root,) = map(Path, importlib.import_module(cls.package).__path__)
@@ -101,11 +117,33 @@ class Named(Settings):
             modules = [file.relative_to(root).with_suffix("").parts for file in files]
             for parts in [one for one in modules if name in one] or modules:
                 importlib.import_module(".".join([cls.package, *parts]))
+        if (cls.package, name) not in cls._members:
+            import_installed_plugins()
         member = cls._members.get((cls.package, name))
         if member is None or not issubclass(member, cls):
             names = sorted(known for package, known in cls._members if package == cls.package)
-            raise InputError(f"{cls.group}={name[:80]} is unknown: use one of {', '.join(names)}")
+            raise InputError(unknown_option(cls.group, name, names))
         return member
+
+
+@cache
+def import_installed_plugins() -> None:
+    """Import the modules that installed packages offer under our entry point."""
+    for entry in entry_points(group=PLUGIN_GROUP):
+        try:
+            entry.load()
+        except Exception as error:  # the package's code can fail in any way
+            raise InputError(
+                f"the installed plugin {entry.value} cannot be imported "
+                f"({type(error).__name__}: {error}): mend or uninstall it"
+            ) from error
+
+
+def unknown_option(group: str, name: str, known: list[str]) -> str:
+    return (
+        f"{group}={name[:80]} is unknown: use one of {', '.join(known)}; "
+        "for one of your own, import its module or give it as plugins=MODULE"
+    )
 
 
 def unknown_key(key: str, known: list[str]) -> str:

@@ -1,15 +1,16 @@
-"""`python -m aoitorch.solve`: the optimal policy and its certificate."""
+"""`aoitorch solve`: the optimal policy and its certificate."""
 
 from pathlib import Path
 from typing import Any
 
 from aoitorch.cli.command import Failed, run_command
-from aoitorch.runs.config import SolveConfig
-from aoitorch.runs.objective import objective
-from aoitorch.runs.solve import solve
 
 
 def _job(keys: dict[str, Any], folder: Path) -> float:
+    from aoitorch.runs.config import SolveConfig
+    from aoitorch.runs.objective import objective
+    from aoitorch.runs.solve import solve
+
     solution = solve(SolveConfig.parse(keys), folder, verbose=True)
     if not solution.usable:
         raise Failed

@@ -1,4 +1,4 @@
-# What all commands share: where output goes, and the help page.
+# What all commands share: their files, their device, and where output goes.
 defaults:
   - _self_
   - launcher: null
@@ -7,6 +7,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 device: auto
+config: null
+plugins: []
 
 hydra:
   output_subdir: null
@@ -20,12 +22,3 @@ hydra:
   callbacks:
     multirun:
       _target_: aoitorch.cli.multirun.Announce
-  help:
-    footer: ''
-    template: |
-      ${hydra.help.header}
-      Keys and their defaults. Set one with key=value. A per-source key takes one value or a list.
-      With -m, key=1,2,3 runs each value and writes one summary; launcher=joblib uses all cores.
-
-      $CONFIG
-      ${hydra.help.footer}

@@ -35,7 +35,6 @@ hydra:
   job:
     name: compare
   help:
-    footer: ${options:scheme,channel,traffic,shadowing,penalty,solver}
     header: |
       Solve one problem under each scheme, and say which wins and by how much.
       Sweep one key (x) for curves and crossovers, or two (x and y) for a map of the winners.

@@ -16,7 +16,6 @@ hydra:
   job:
     name: evaluate
   help:
-    footer: ${options:channel,launcher}
     header: |
       Simulate a saved policy, on its own channel or another, with 95% confidence intervals.
 

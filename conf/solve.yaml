@@ -14,7 +14,6 @@ hydra:
   job:
     name: solve
   help:
-    footer: ${options:scheme,channel,traffic,shadowing,penalty,solver,launcher,sweeper}
     header: |
       Compute the policy with the least weighted AoI within the power budgets, and prove it optimal.
 

@@ -25,7 +25,6 @@ hydra:
   job:
     name: train
   help:
-    footer: ${options:scheme,channel,traffic,shadowing,penalty,solver,agent,launcher,sweeper}
     header: |
       Learn a policy from ACK/NACK alone, and show it beside the optimum and fixed power.
 

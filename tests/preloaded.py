@@ -9,7 +9,7 @@ import hydra
 from matplotlib.figure import Figure
 
 import aoitorch
-from aoitorch.cli.arguments import CONFIG_DIR
+from aoitorch.cli.catalogue import CONFIG_DIR
 
 _LIBRARIES = ["pytest", "support", "torch._dynamo", "scipy.special", "scipy.sparse.linalg"]
 _MODULES = [one.name for one in pkgutil.walk_packages(aoitorch.__path__, "aoitorch.")]

@@ -1,119 +1,143 @@
-"""A command line as people type it, and Hydra's complaints about it as one line."""
+"""A command line as people type it, rewritten as Hydra needs it."""
 
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
-import hydra
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import DictConfig, OmegaConf
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 
+from aoitorch.cli.catalogue import PRESETS, Catalogue
 from aoitorch.errors import InputError
-from aoitorch.settings import unknown_key
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-PRESETS = ("launcher", "sweeper")
-_GROUPS = ("scheme", "channel", "traffic", "shadowing", "penalty", "solver", "agent")
-_PATH_KEYS = ("run", "resume", "channel.path", "assumed.path", "hydra.run.dir", "hydra.sweep.dir")
-_TEXT_KEYS = (*_PATH_KEYS, "channel.column", "assumed.column", "cache")
-_MULTIRUN_FLAGS = ("-m", "--multirun")
-_HYDRA_FLAGS = re.compile(
-    r"-(h|c|p|r|i|sc|cp|cn|cd)|--(help|hydra-help|version|cfg|resolve|package|run|info"
-    r"|shell-completion|config-(path|name|dir)|experimental-rerun)"
-)
-_EXTRAS = {  # by the option that a plugin adds to Hydra
-    "hydra/launcher/joblib": ("joblib", "hydra-joblib-launcher"),
-    "hydra/launcher/submitit_local": ("slurm", "hydra-submitit-launcher"),
-    "hydra/launcher/submitit_slurm": ("slurm", "hydra-submitit-launcher"),
-    "hydra/sweeper/optuna": ("optuna", "hydra-optuna-sweeper 'sqlalchemy<2'"),
+_PATH_KEY = re.compile(r"run|resume|config|plugins|cache|\w+\.path|hydra\.(run|sweep)\.dir")
+_LISTED_KEY = re.compile(r"plugins|\w+\.(path|column)")
+_SHORT_FLAGS = {
+    "-h": "--help",
+    "-m": "--multirun",
+    "-c": "--cfg",
+    "-p": "--package",
+    "-r": "--run",
+    "-i": "--info",
+    "-sc": "--shell-completion",
+    "-cp": "--config-path",
+    "-cn": "--config-name",
+    "-cd": "--config-dir",
 }
+_PLACE_FLAGS = ("--config-path", "--config-name", "--config-dir")
+_VALUE_FLAGS = (*_PLACE_FLAGS, "--cfg", "--package", "--info", "--experimental-rerun")
+_FLAGS = (*_SHORT_FLAGS.values(), *_VALUE_FLAGS, "--hydra-help", "--version", "--resolve")
 
 
-def tidied(arguments: list[str]) -> list[str]:
-    """The arguments as Hydra needs them. A preset implies -m, which may stand anywhere."""
-    rest = [one for one in arguments if one not in _MULTIRUN_FLAGS]
-    flags = [one.partition("=")[0] for one in rest if one.startswith("-")]
-    for flag in flags:
-        if not _HYDRA_FLAGS.fullmatch(flag):
+class Arguments(NamedTuple):
+    flags: dict[str, str | None]  # by their long names
+    overrides: list[str]
+
+    @classmethod
+    def of(cls, keys: Catalogue, given: list[str]) -> "Arguments":
+        """A preset implies -m, and flags may stand anywhere."""
+        flags, rest = _split(given)
+        if file := _plain_file(keys, flags):
+            flags = {flag: one for flag, one in flags.items() if flag not in _PLACE_FLAGS}
+            rest.insert(0, f"config={file}")
+        names = {one.partition("=")[0].lstrip("+").removeprefix("hydra/") for one in rest}
+        if flags.keys() <= set(_PLACE_FLAGS) and not names.isdisjoint(PRESETS):
+            flags["--multirun"] = None
+        return cls(flags, [_tidy(keys, one, "--multirun" in flags) for one in rest])
+
+    @property
+    def searches_elsewhere(self) -> bool:
+        """Whether Hydra is told of other config folders, whose keys only it can check."""
+        paths = any(one.lstrip("+").startswith("hydra.searchpath") for one in self.overrides)
+        return paths or not self.flags.keys().isdisjoint(_PLACE_FLAGS)
+
+    def for_hydra(self) -> list[str]:
+        flags = [flag if one is None else f"{flag}={one}" for flag, one in self.flags.items()]
+        return [*self.overrides, *flags]
+
+
+def parsed(overrides: list[str]) -> list[Override]:
+    return OverridesParser.create().parse_overrides(overrides)
+
+
+def _split(given: list[str]) -> tuple[dict[str, str | None], list[str]]:
+    flags: dict[str, str | None] = {}
+    rest, waiting = [], list(given)
+    while waiting:
+        argument = waiting.pop(0)
+        if not argument.startswith("-"):
+            rest.append(argument)
+            continue
+        short, equals, value = argument.partition("=")
+        if (flag := _SHORT_FLAGS.get(short, short)) not in _FLAGS:
             raise InputError(
-                f"{flag} is not an option: write key=value, with no dashes; see --help"
+                f"{short} is not an option: write key=value, with no dashes; see --help"
             )
-    keys = {one.partition("=")[0].lstrip("+").removeprefix("hydra/") for one in rest}
-    several = len(rest) < len(arguments) or (not flags and not keys.isdisjoint(PRESETS))
-    return ["-m"] * several + [_tidy(one, several) for one in rest]
+        flags[flag] = value if equals else None
+        follows = waiting and not waiting[0].startswith("-")
+        optional = flag == "--info" and follows and "=" in waiting[0]
+        if flag in _VALUE_FLAGS and not equals and follows and not optional:
+            flags[flag] = waiting.pop(0)
+    return flags, rest
 
 
-def _tidy(argument: str, several: bool) -> str:
-    """Accept `+scheme=` and `assumed=`, and quote text that Hydra's grammar would reject."""
+def _plain_file(keys: Catalogue, flags: dict[str, str | None]) -> Path | None:
+    """The file that Hydra's flags name, if it holds only keys, as a run's config.yaml does."""
+    folder, name = (
+        flags.get("--config-dir") or flags.get("--config-path"),
+        flags.get("--config-name"),
+    )
+    if folder and name and name != keys.name:
+        with suppress(OSError):
+            path = Path(folder, name.removesuffix(".yaml") + ".yaml")
+            if not re.search(rb"^defaults\s*:", path.read_bytes(), re.MULTILINE):
+                return path
+    return None
+
+
+def _tidy(keys: Catalogue, argument: str, several: bool) -> str:
+    """Accept `+scheme=` and `assumed=`, and quote text that Hydra's grammar would change."""
     key, equals, value = argument.partition("=")
-    if key.lstrip("+") in (*_GROUPS, *PRESETS):
-        key = key.lstrip("+")
-    elif key.lstrip("+") == "assumed":
-        key = "channel@assumed"
-    elif key in _TEXT_KEYS and value[:1] not in ("", "[", "'", '"') and "${" not in value:
-        swept = several and not key.startswith("hydra.")
-        if not (swept and re.fullmatch(r"(range|choice)\(.*\)", value)):
-            value = ",".join(map(_quoted, value.split(",") if swept else [value]))
+    bare = key.lstrip("+~")
+    if bare in keys.groups:
+        group = keys.groups[bare]
+        key = "~" * key.startswith("~") + group.folder + f"@{bare}" * (group.folder != bare)
+        if value == "null" and group.default is None:
+            return "~" + key
+    elif key.lstrip("+") in PRESETS:
+        key = bare
+    elif (_PATH_KEY.fullmatch(bare) or _LISTED_KEY.fullmatch(bare)) and "${" not in value:
+        value = _text(bare, value, several and not bare.startswith("hydra."))
     if several and key == "hydra.run.dir":  # Hydra itself would ignore it
         key = "hydra.sweep.dir"
     return key + equals + value
 
 
-def _quoted(text: str) -> str:
-    if re.fullmatch(r"[A-Za-z0-9_./\\:-]+", text):
+def _text(key: str, value: str, swept: bool) -> str:
+    def joined(items: str) -> str:
+        return ",".join(_quoted(key, one.strip()) for one in items.split(","))
+
+    if found := re.fullmatch(r"""(['"])([^'"]*[^'"\\](\\\\)*\\)\1""", value):
+        return _quoted(key, found[2])  # the last backslash of a folder is no escape
+    if value[:1] in ("", "'", '"') or (swept and re.fullmatch(r"(range|choice)\(.*\)", value)):
+        return value
+    if key == "plugins" and value[0] != "[":
+        return f"[{joined(value)}]"
+    if value[0] == "[" and _LISTED_KEY.fullmatch(key):
+        simple = re.fullmatch(r"""\[([^][{}'"]+)\]""", value)
+        return f"[{joined(simple[1])}]" if simple else value
+    return joined(value) if swept else _quoted(key, value)
+
+
+def _quoted(key: str, text: str) -> str:
+    """In Hydra's quotes, backslashes are doubled only before a quote."""
+    # A folder named 007 or 1e3 is not a number, but a column's number is.
+    misread = _PATH_KEY.fullmatch(key) and re.fullmatch(r"(?i)[-\d._e]+|true|false|-?inf|nan", text)
+    if re.fullmatch(r"[A-Za-z0-9_./:-]+", text) and not misread:
         return text
-    return "'" + text.replace("'", "\\'") + "'"
-
-
-def explain(error: Exception, name: str, arguments: list[str]) -> str:
-    """One line for an error of the command `name`."""
-    if isinstance(error, MissingConfigException):
-        if error.missing_cfg_file in _EXTRAS:
-            extra, packages = _EXTRAS[error.missing_cfg_file]
-            return f"this preset needs aoitorch's {extra} extra: run pip install {packages}"
-        if error.options:
-            group, _, option = str(error.missing_cfg_file).rpartition("/")
-            return f"{group}={option} is unknown: use one of {', '.join(error.options)}"
-    elif isinstance(error, OSError):
-        place = error.filename or "the output folder"
-        return f"cannot write {place}: {error.strerror}; choose another hydra.run.dir"
-    if isinstance(error, OverrideParseException):
-        return (
-            f"cannot read the argument {error.override}: write key=value, lists as [1,2], and "
-            "text with special characters in quotes, as key=\"'a b'\""
-        )
-    if found := re.match(r"Could not override '([^']+)'", str(error)):
-        return unknown_key(found[1], _keys_beside(found[1], name, arguments)) + _owners(found[1])
-    if found := re.match(r"Ambiguous value for argument '(.+)'", str(error)):
-        return f"{found[1]} gives several values: add -m to run each, or write a list as [1,2]"
-    if "does not support sweep type" in str(error):
-        return "interval(...) needs sweeper=optuna: add that, or list the values as 1,2,3"
-    return " ".join(str(error).split("\n\n")[0].split())
-
-
-def _owners(key: str) -> str:
-    """A hint at the options of the key's group that do have it."""
-    group, _, field = key.partition(".")
-    files = sorted((CONFIG_DIR / group).glob("*.yaml")) if group in _GROUPS else []
-    owners = [f"{group}={file.stem}" for file in files if field in OmegaConf.load(file)]
-    return f"; it needs {' or '.join(owners)}" if owners else ""
-
-
-def _keys_beside(key: str, name: str, arguments: list[str]) -> list[str]:
-    """The keys of the group in which `key` was sought, under an option that lacks it."""
-    group_name, _, field = key.rpartition(".")
-    chosen = {
-        group: options.split(",")
-        for group, _, options in (one.partition("=") for one in arguments)
-        if group in (*_GROUPS, *PRESETS, "channel@assumed")
-    }
-    with suppress(HydraException), hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        for turn in range(max(map(len, chosen.values()), default=1)):
-            options = [f"{group}={own[turn % len(own)]}" for group, own in chosen.items()]
-            config = hydra.compose(name, options, return_hydra_config=key.startswith("hydra."))
-            group = OmegaConf.select(config, group_name)
-            known = group if isinstance(group, DictConfig) else config
-            if field not in known or known is config:
-                return [str(one) for one in known if one not in ("name", "_target_")]
-    return []
+    return (
+        "'"
+        + re.sub(r"(\\*)('|\Z)", lambda one: 2 * one[1] + one[2].replace("'", "\\'"), text)
+        + "'"
+    )

@@ -1,38 +1,28 @@
-"""The Hydra front of every command: arguments in; one clear line and an exit code out."""
+"""The front of every command. Help and mistyped keys are answered before torch is imported."""
 
-import os
-import secrets
+import io
+import re
 import sys
-import textwrap
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
-import hydra
-from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
-from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-
-from aoitorch.cli.arguments import CONFIG_DIR, explain, tidied
-from aoitorch.cli.jobs import Failed, Job, run_job
-from aoitorch.cli.launchers import runs_jobs_apart
-from aoitorch.cli.multirun import Announce, Multirun, job_facts
+import aoitorch
+from aoitorch.cli.arguments import Arguments, parsed
+from aoitorch.cli.catalogue import CONFIG_DIR, Catalogue, catalogue
+from aoitorch.cli.checks import check_keys, chosen_options, read_files, values_of
+from aoitorch.cli.config_file import group_key
+from aoitorch.cli.exits import Failed, exit_on_error
+from aoitorch.cli.help import command_help
+from aoitorch.cli.plugins import load_plugins
 from aoitorch.errors import InputError
-from aoitorch.model.scenario import without_defaults
-from aoitorch.reporting import terminal
-from aoitorch.runs.channel_report import REPORT
-from aoitorch.runs.interrupts import Interrupted
+from aoitorch.reporting.messages import warn
+from aoitorch.settings import import_installed_plugins
 
-__all__ = ["CONFIG_DIR", "Failed", "overridden_keys", "run_command"]
+__all__ = ["CONFIG_DIR", "Failed", "run_command"]
 
-_BAD_INPUT = (InputError, HydraException, OmegaConfBaseException, OSError)
-_REPORT_FILES = {f"{REPORT}.{kind}" for kind in ("csv", "png", "pdf")}
-_MADE_BEFORE_ANY_RESULT = {".lock", "multirun.yaml", *_REPORT_FILES}
+Job = Callable[[dict[str, Any], Path], object]
+_OF_A_MULTIRUN = ("hydra.sweep.", "hydra.sweeper.", "hydra.launcher.")
 
 
 def run_command(name: str, job: Job) -> None:
@@ -41,114 +31,63 @@ def run_command(name: str, job: Job) -> None:
     A job that returns a float can be searched by Optuna. The exit code is 2 for bad input, and 1
     for a result that failed or a multirun in which a job did.
     """
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach the handlers here
-    warnings.filterwarnings("ignore", "Glyph .* missing from font")  # a plot shows a box instead
-    OmegaConf.register_new_resolver("unique", _constant(secrets.token_hex(3)), replace=True)
-    OmegaConf.register_new_resolver("options", _options_help, replace=True)
-    with _exit_on_error(name):
-        sys.argv[1:] = tidied(sys.argv[1:])
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a legacy code page lacks most letters
+            stream.reconfigure(errors="backslashreplace")
+    with exit_on_error():
+        keys = catalogue(name)
+        arguments = _checked(keys, Arguments.of(keys, sys.argv[1:]))
+        from aoitorch.cli.launch import launch  # imports torch
 
-    def task(config: DictConfig) -> object:
-        return _run_task(name, job, config)
-
-    with ExitStack() as held, _exit_on_error(name):
-        started: list[Multirun] = []
-
-        def begin(settings: DictConfig) -> None:
-            with _exit_on_error(name):
-                held.callback(_remove_if_unused, Path(str(settings.sweep.dir)))
-                started.append(Multirun(name, settings, held))
-
-        Announce.handler = begin
-        try:
-            hydra.main(str(CONFIG_DIR), name, version_base="1.3")(task)()
-        except (Exception, KeyboardInterrupt) as error:
-            if not started:
-                raise
-            _abandon(started[0], error)
-        for multirun in started:
-            multirun.summarise()
-            if failure := multirun.failure():
-                _fail(failure, 1)
+    sys.argv[1:] = arguments.for_hydra()
+    launch(name, job)
 
 
-def overridden_keys() -> list[str]:
-    """The keys that the running job's command line sets."""
-    return [one.partition("=")[0].lstrip("+~") for one in HydraConfig.get().overrides.task]
+def _checked(keys: Catalogue, arguments: Arguments) -> Arguments:
+    """Answer --help and --version, load the plugins, and refuse unknown keys."""
+    if "--version" in arguments.flags:
+        _answer(f"aoitorch {aoitorch.__version__}")
+    if "--shell-completion" in arguments.flags:
+        return arguments
+    overrides = parsed(arguments.overrides)
+    files = read_files(keys, overrides)
+    chosen = chosen_options(keys, overrides, [file for _, file in files])
+    if any(set(own) - keys.options(key).keys() for key, own in chosen.items()):
+        import_installed_plugins()
+    plugins = [values_of(one)[0] for one in overrides if one.key_or_group == "plugins"]
+    load_plugins(plugins[-1] if plugins else None)
+    notes = [] if arguments.searches_elsewhere else check_keys(keys, overrides, files)
+    if "--help" in arguments.flags:
+        _answer(command_help(keys, {key: own[0] for key, own in chosen.items()}))
+    given = [group_key(one) for one in overrides]
+    if "--multirun" not in arguments.flags and "--cfg" not in arguments.flags:
+        notes += [
+            f"{key} has no effect without -m" for key in given if key.startswith(_OF_A_MULTIRUN)
+        ]
+    if "resume" in given and "hydra.run.dir" in given:
+        _check_resumes_in_place({group_key(one): one.value() for one in overrides})
+    if files and "--cfg" in arguments.flags:
+        raise InputError(f"--cfg cannot show {files[0][0]}: a run's config.yaml shows all its keys")
+    warn(notes)
+    if not files:
+        return arguments
+    # A file may choose other options than Hydra's, so Hydra must take keys that it does not know.
+    forced = [
+        "++" + text.lstrip("+") if re.match(r"\+*(?!hydra\.)\w+\.", text) else text
+        for text in arguments.overrides
+    ]
+    return arguments._replace(overrides=forced)
 
 
-def _run_task(name: str, job: Job, config: DictConfig) -> object:
-    settings = HydraConfig.get()
-    folder = Path(settings.runtime.output_dir)
-    with suppress(ValueError):
-        folder = folder.relative_to(Path.cwd())
-    with _exit_on_error(name, interrupts=False):  # Hydra would add a line of its own
-        try:
-            keys: Any = OmegaConf.to_container(config, resolve=True)
-            keys = without_defaults(keys, given=overridden_keys())
-            if settings.mode != RunMode.MULTIRUN:
-                return job(keys, folder)
-            reason = partial(explain, name=name, arguments=[])
-            apart = runs_jobs_apart(settings.launcher)
-            return run_job(job, keys, folder, job_facts(settings), reason, apart)
-        finally:
-            _remove_if_unused(folder)
+def _check_resumes_in_place(values: dict[str, Any]) -> None:
+    run, folder = (Path(str(values[key])).expanduser() for key in ("resume", "hydra.run.dir"))
+    if values["resume"] is not None and run.resolve() != folder.resolve():
+        raise InputError(
+            f"hydra.run.dir={folder} cannot go with resume={run}, which continues in its own "
+            "folder: leave it out, or resume a copy of the run"
+        )
 
 
-def _abandon(multirun: Multirun, error: BaseException) -> NoReturn:
-    """The launcher stopped early. Keep what the jobs have finished, and say how to go on."""
-    if isinstance(error, KeyboardInterrupt):
-        multirun.summarise()
-        number = error.signal_number if isinstance(error, Interrupted) else 2
-        raise Interrupted(f"stopped; {multirun.advice}", number) from error
-    if isinstance(error, _BAD_INPUT) and not multirun.jobs():
-        raise error
-    multirun.await_survivors()
-    multirun.summarise()
-    cause = textwrap.shorten(str(error), 250, placeholder=" ...")
-    _fail(f"a job died or could not start ({cause}); {multirun.advice}", 1)
-
-
-@contextmanager
-def _exit_on_error(name: str, interrupts: bool = True) -> Iterator[None]:
-    try:
-        yield
-    except Failed:
-        sys.exit(1)
-    except KeyboardInterrupt as stop:
-        if not interrupts:
-            raise
-        terminal.say(str(stop) or "stopped", "yellow", stderr=True)
-        sys.exit(128 + (stop.signal_number if isinstance(stop, Interrupted) else 2))
-    except BrokenPipeError:  # the reader has left, as `head` does; the last flush must not fail
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(141)
-    except _BAD_INPUT as error:
-        _fail(explain(error, name, sys.argv[1:]), 2)
-
-
-def _fail(message: str, code: int) -> NoReturn:
-    terminal.say(f"error: {message}", "red", stderr=True)
-    sys.exit(code)
-
-
-def _constant(value: str) -> Callable[[], str]:
-    return lambda: value
-
-
-def _options_help(*groups: str) -> str:
-    lines = ["Options of each group, set as group=option. Add one to --help to see its keys.", ""]
-    for group in groups:
-        options = sorted(file.stem for file in (CONFIG_DIR / group).glob("*.yaml"))
-        lines.append(f"{group}: {', '.join(options)}")
-    return "\n".join(lines)
-
-
-def _remove_if_unused(folder: Path) -> None:
-    """Hydra makes the folder before the settings are checked."""
-    with suppress(OSError):
-        entries = list(folder.iterdir())
-        if {entry.name for entry in entries} <= _MADE_BEFORE_ANY_RESULT:
-            for entry in entries:
-                entry.unlink()
-            folder.rmdir()
+def _answer(text: str) -> None:
+    print(text, flush=True)
+    sys.exit(0)

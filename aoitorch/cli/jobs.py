@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import traceback
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout, suppress
@@ -9,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from aoitorch.cli.arguments import PRESETS
+from aoitorch.cli.arguments import parsed
+from aoitorch.cli.catalogue import PRESETS
+from aoitorch.cli.exits import Failed, explain
 from aoitorch.errors import InputError
 from aoitorch.reporting import terminal
 from aoitorch.runs.config import plain
@@ -24,19 +26,15 @@ RECORD, LOG = "job.json", "log.txt"
 Job = Callable[[dict[str, Any], Path], object]
 
 
-class Failed(Exception):
-    """A run that ended with a result, but not a good one. It has already said why."""
-
-
 def swept_keys(overrides: list[str]) -> list[str]:
-    parsed = OverridesParser.create().parse_overrides(overrides)
-    return list(dict.fromkeys(one.get_key_element() for one in parsed if one.is_sweep_override()))
+    swept = [one for one in parsed(overrides) if one.is_sweep_override()]
+    return list(dict.fromkeys(one.get_key_element() for one in swept))
 
 
 def varied_values(overrides: list[str], keys: list[str]) -> dict[str, Any]:
     """What one job's overrides give these keys: numbers as numbers, all else as text."""
     values = {}
-    for one in OverridesParser.create().parse_overrides(overrides):
+    for one in parsed(overrides):
         if (key := one.get_key_element()) in keys:
             value = one.value()
             number = type(value) is int or (type(value) is float and math.isfinite(value))
@@ -50,12 +48,17 @@ def identity(name: str, overrides: list[str]) -> list[str]:
     return [name, *(one for one in overrides if one.partition("=")[0] not in PRESETS)]
 
 
+def same_command(first: list[str], second: list[str]) -> bool:
+    """Whether two identities differ at most in how their values are quoted or their keys added."""
+    bare = [[re.sub(r"^\++|['\"]", "", one) for one in own] for own in (first, second)]
+    return bare[0] == bare[1]
+
+
 def run_job(
     job: Job,
     keys: dict[str, Any],
     folder: Path,
     facts: dict[str, Any],
-    explain: Callable[[Exception], str],
     apart: bool,
 ) -> float:
     """Run `job` unless it is done already, and return its objective: infinity if it failed.
@@ -71,7 +74,7 @@ def run_job(
             redirect_stdout(log),
             redirect_stderr(log),
         ):
-            outcome = _attempt(job, keys, folder, explain)
+            outcome = _attempt(job, keys, folder)
         with suppress(InputError):  # on a full disk it stays unfinished
             write_json(path, plain(record.replace(**outcome)))
 
@@ -101,9 +104,7 @@ def _in_child_process(work: Callable[[], None]) -> int:
         os._exit(0)
 
 
-def _attempt(
-    job: Job, keys: dict[str, Any], folder: Path, explain: Callable[[Exception], str]
-) -> dict[str, Any]:
+def _attempt(job: Job, keys: dict[str, Any], folder: Path) -> dict[str, Any]:
     result = RunFolder(str(keys.get("resume") or folder)).result
     try:
         value = job(keys, folder)

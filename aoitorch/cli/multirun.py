@@ -10,7 +10,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf, read_write
 
 from aoitorch.cli import launchers
-from aoitorch.cli.jobs import RECORD, identity, swept_keys, varied_values
+from aoitorch.cli.jobs import RECORD, identity, same_command, swept_keys, varied_values
 from aoitorch.errors import InputError
 from aoitorch.files import shell_word
 from aoitorch.reporting import terminal
@@ -49,12 +49,16 @@ class Multirun:
             launchers.prepare_launcher(hydra)
         run = RunFolder(self.folder)
         held.enter_context(run.claimed(continuing=True))
-        foreign = [one for one in self._records().values() if one.command != self.command]
+        own = self.jobs()
+        foreign = [one for path, one in self._records().items() if path not in own]
         if run.setup.exists() or any(one.status != "failed" for one in foreign):
             raise InputError(
                 f"{self.folder} holds a run with other arguments: choose another hydra.run.dir, "
                 "or remove it"
             )
+        for path, job in own.items():
+            if job.status == "done":
+                job.check_inputs(path)
         self._earlier = launchers.submitted_jobs(hydra)
         _share_with_jobs(self.command, self.keys)
         if launchers.plugin_name(hydra.launcher) == "SlurmLauncher":
@@ -65,7 +69,8 @@ class Multirun:
 
     def jobs(self) -> dict[Path, JobRecord]:
         """The jobs that have started, in order, by their folders."""
-        own = [pair for pair in self._records().items() if pair[1].command == self.command]
+        records = self._records().items()
+        own = [pair for pair in records if same_command(pair[1].command, self.command)]
         return dict(sorted(own, key=lambda pair: pair[1].number))
 
     def await_survivors(self) -> None:

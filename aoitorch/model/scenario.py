@@ -38,16 +38,21 @@ class Network(Settings):
 
     system: Annotated[System, BeforeValidator(System.parse)] = System()
     channel: AnyChannel = Field(default_factory=lambda: Channel.parse("rayleigh"))
-    assumed: AnyChannel | None = None  # the channel that the levels are built for, if another
+    """The true fading of each link."""
+    assumed: AnyChannel | None = None
+    """The channel that the power levels are built for, if it is not the true one."""
     traffic: Annotated[SerializeAsAny[Traffic], BeforeValidator(Traffic.parse)] = Field(
         default_factory=lambda: Traffic.parse("rounds")
     )
+    """When a source has an update to send."""
     shadowing: Annotated[SerializeAsAny[Shadowing], BeforeValidator(Shadowing.parse)] = Field(
         default_factory=lambda: Shadowing.parse("none")
     )
+    """Slow changes of each link's gain, which the policy can see."""
     penalty: Annotated[SerializeAsAny[Penalty], BeforeValidator(Penalty.parse)] = Field(
         default_factory=lambda: Penalty.parse("linear")
     )
+    """What an age costs."""
     deployment: Annotated[Deployment, BeforeValidator(Deployment.parse)] = Deployment()
 
     @model_validator(mode="before")

@@ -67,6 +67,7 @@ class System(Settings):
         description="the most power on the air: dB from -150 to 150 or null, one value or one for "
         "each source",
     )
+    """Each radio's limit; levels that would exceed it are dropped."""
     weights: Weight | tuple[Weight, ...] = Field(
         default=1.0, description="numbers from 1e-6 to 1e6, one value or one for each source"
     )

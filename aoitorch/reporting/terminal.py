@@ -11,24 +11,13 @@ from torch import Tensor
 
 from aoitorch.evaluation.performance import Performance
 from aoitorch.model.radio import Radio
+from aoitorch.reporting.messages import printable as printable
+from aoitorch.reporting.messages import say as say
+from aoitorch.reporting.messages import warn as warn
 from aoitorch.reporting.physical import result_table
 from aoitorch.solvers.base import Solution
 
 _MOST_SOURCES_SHOWN = 12
-
-
-def printable(text: str) -> str:
-    """One line, with control characters spelled out."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
-
-
-def say(text: str, style: str = "", stderr: bool = False) -> None:
-    Console(stderr=stderr).print(Text(printable(text), style=style), soft_wrap=True)
-
-
-def warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        say(f"warning: {warning}", "yellow", stderr=True)
 
 
 def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -86,14 +86,30 @@ def resume(
     verbose: bool = False,
 ) -> Trained:
     """Continue a run from its last checkpoint, optionally for more slots or on another device."""
-    run = RunFolder(folder)
-    if "agent" not in run.settings():
-        raise InputError(f"resume={run.path} is not a training run: give a folder written by train")
+    run = _training_run(folder)
     config = run.load(TrainConfig, device="auto").replace(device=device)
     changes = {"slots": slots, "checkpoint_seconds": checkpoint_seconds}
     training = config.train.replace(**{key: one for key, one in changes.items() if one is not None})
     with run.claimed(continuing=True):
         return _run(config.replace(train=training), config.build(), run, verbose, fresh=False)
+
+
+def resume_with(folder: Path | str, keys: Keys, names_data: bool) -> Trained:
+    """`resume`, given all of the run's keys, which are refused if they differ from its own.
+
+    The run reads its copies of the traces; if the user `names_data` anew, the two are compared.
+    """
+    run, config = _training_run(folder), TrainConfig.parse(keys)
+    check_unchanged(run, config)
+    if names_data:
+        check_same_traces(run, config.build())
+    return resume(folder, config.train.slots, config.device, config.train.checkpoint_seconds, True)
+
+
+def _training_run(folder: Path | str) -> RunFolder:
+    if "agent" not in (run := RunFolder(folder)).settings():
+        raise InputError(f"resume={run.path} is not a training run: give a folder written by train")
+    return run
 
 
 def _run(

@@ -14,6 +14,7 @@ from pydantic import BaseModel, Field
 
 from aoitorch.errors import InputError
 from aoitorch.files import write_atomically
+from aoitorch.runs.inputs import own_code_version
 from aoitorch.runs.interrupts import Interrupted
 
 M = TypeVar("M", bound=BaseModel)
@@ -53,7 +54,8 @@ class Cache:
         self, kind: type[M], settings: object, code: Sequence[str], compute: Callable[[], M]
     ) -> M:
         """The stored result for these JSON `settings` and parts of the package, or a new one."""
-        identity = json.dumps([kind.__name__, settings, code_version(tuple(code))], sort_keys=True)
+        versions = code_version(tuple(code)), own_code_version(settings)
+        identity = json.dumps([kind.__name__, settings, *versions], sort_keys=True)
         key = hashlib.sha256(identity.encode()).hexdigest()[:32]
         found = self._known.get(key) or self._read(kind, key)
         if found is None:

@@ -1,17 +1,29 @@
 """The commands as a user meets them: help, result files, and bad input."""
 
+import contextlib
+import io
 import json
+import runpy
+import subprocess
+import sys
 
 import pytest
 import torch
 import yaml
-from support import ROOT, SMALL, result_of, run_forked
+from support import ROOT, SMALL, result_of, rows_of, run_forked
 
+import aoitorch
 from aoitorch.agents.base import Learner
 from aoitorch.api import Channel, Scheme, TrainConfig
+from aoitorch.cli.arguments import Arguments, parsed
+from aoitorch.cli.catalogue import COMMANDS, catalogue
+from aoitorch.cli.help import described_keys
+from aoitorch.errors import InputError
 from aoitorch.model.system import System
+from aoitorch.settings import Named
 from aoitorch.solvers.base import Solver
 
+FAMILIES = {family.group: family for family in Named.__subclasses__()}
 COMMON = {
     "format",
     "scheme",
@@ -43,12 +55,21 @@ BAD_INPUT = {
     "solve +scheme.shares=equal": "scheme.shares is not a key here",
     "solve channel.path=rssi.csv": "it needs channel=trace",
     "solve system.rat=1": "did you mean rate",
+    "solve power_db=5": "did you mean system.power_db?",
+    "solve sytem.rate=1": "did you mean system.rate?",
+    "solve system.mean_gain_db=1": "did you mean channel.mean_gain_db?",
+    "solve agent=q": "it belongs to train",
+    "solve assumed.m=3": "add assumed=nakagami",
+    "solve config=absent.yaml": "cannot read config=absent.yaml",
+    "solve plugins=absent": "plugins=absent cannot be imported",
+    "train resume=absent hydra.run.dir=out": "hydra.run.dir=out cannot go with resume",
+    "__main__ slove": "did you mean solve?",
     "solve scheme=cdma": "use one of hybrid, noma, oma, tdma",
     "solve system.sources=50 solver=certified": "too large",
     "solve system.sources=10000 scheme=hybrid": "too large",
     "solve system.max_age=900000 system.overflow=wrap": "too large",
     "solve scheme=oma system.max_age=900000 system.overflow=wrap": "too large",
-    "solve system.sources=3 system.levels=4 scheme.order=adaptive solver=certified": "two sources only",
+    "solve system.sources=3 scheme.order=adaptive solver=certified": "two superposed sources only",
     "solve channel=trace channel.unit=db": "channel.path is required",
     "solve channel=trace channel.path=absent.csv channel.unit=db": "absent.csv",
     "solve device=abacus": "device=abacus is not available",
@@ -80,6 +101,73 @@ def test_help_gives_examples_and_keys(name, tmp_path):
     assert f"python -m aoitorch.{name}" in done.stdout
     assert "defaults" in done.stdout
     assert ("agent: dqn, model" in done.stdout) == (name == "train")
+
+
+def test_help_and_mistyped_keys_answer_without_torch(tmp_path):
+    lines = [[], ["--version"], ["solve", "power_db=5"], ["train", "-m", "agent.levles=1,2"]]
+    lines += [[name, "--help"] for name in COMMANDS]
+    script = f"""
+import contextlib, sys
+import aoitorch
+from aoitorch.__main__ import main
+for sys.argv[1:] in {lines}:
+    with contextlib.suppress(SystemExit):
+        main()
+assert "torch" not in sys.modules and "api" in dir(aoitorch)
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    assert f"aoitorch {aoitorch.__version__}\n".encode() in done.stdout
+    assert done.stderr.count(b"did you mean") == 2
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_gives_every_key_its_meaning_and_the_settings_own_description(name):
+    keys = catalogue(name)
+    for chosen in [{}, *({key: one} for key in keys.groups for one in keys.options(key))]:
+        for key, default, about in described_keys(keys, chosen):
+            top, _, field = key.partition(".")
+            if not isinstance(default, dict) and chosen.get(top) != "saved":
+                assert about.meaning, f"{key} needs a docstring below its field: {chosen}"
+            if field and top in chosen and (family := FAMILIES.get(keys.groups[top].folder)):
+                with contextlib.suppress(InputError, KeyError):  # `saved`, and compare's keys
+                    own = family._find(chosen[top]).model_fields[field]
+                    assert about.allowed == own.description
+
+
+@pytest.mark.parametrize(
+    ("key", "text"),
+    [
+        ("run", r"\\nas\share\a"),
+        ("run", "C:\\My Runs\\a\\"),
+        ("run", "it's\\'Łódź (2), a=b"),
+        ("run", "007"),
+        ("config", "[draft] a.yaml"),
+        ("hydra.run.dir", "C:\\\\out\\"),
+    ],
+)
+def test_a_path_reaches_the_command_as_it_was_typed(key, text):
+    (override,) = parsed(Arguments.of(catalogue("evaluate"), [f"{key}={text}"]).overrides)
+    assert override.value() == text
+
+
+def test_paths_keep_their_backslashes_in_lists_quotes_and_multiruns(tmp_path):
+    paths = [r"\\nas\a.csv", "C:\\My Logs\\b\\"]
+    given = [f"channel.path=[{','.join(paths)}]", f"config='{paths[1]}'"]
+    listed, quoted = parsed(Arguments.of(catalogue("solve"), given).overrides)
+    assert (listed.value(), quoted.value()) == (paths, paths[1])
+    run_forked("evaluate", "-m", f"run={','.join(paths)}", "hydra.run.dir=out", cwd=tmp_path)
+    for row, path in zip(rows_of(tmp_path / "out/jobs.csv"), paths, strict=True):
+        assert row["error"].startswith(f"{path} is not a run folder")
+
+
+def test_a_legacy_code_page_does_not_end_a_run(tmp_path, monkeypatch):
+    output = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", output)
+    monkeypatch.setattr(sys, "argv", ["solve", *SMALL.split(), f"hydra.run.dir={tmp_path}/Łódź"])
+    runpy.run_module("aoitorch.solve", run_name="__main__")
+    assert b"\\u0141\xf3d\\u017a" in output.buffer.getvalue()
+    assert result_of(tmp_path / "Łódź")["converged"]
 
 
 def test_solve_train_and_evaluate_write_their_results(tmp_path):

@@ -263,7 +263,7 @@ def test_overspending_cannot_win(scheme):
     fair = solved(0)
     radio = fair.uplink.radio
     slightly, grossly = solved(0.03).performance, solved(3).performance  # by 0.7% and by 100%
-    useless = replace(fair.performance, aoi=1e16)
+    useless = replace(fair.performance, cost=1e16)
     assert grossly.aoi < slightly.aoi < fair.aoi
     ranked = [objective([one], radio) for one in (fair.performance, slightly, useless, grossly)]
     assert ranked == sorted(ranked) and ranked[0] == pytest.approx(fair.aoi)

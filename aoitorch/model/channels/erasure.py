@@ -37,12 +37,15 @@ class ErasureFading(Fading):
 
 
 class Erasure(Channel):
+    """A link that delivers with a fixed chance, whatever the power."""
+
     name: str = "erasure"
     success: Chance | tuple[Chance, ...] = Field(
         default=0.5,
         description="the chance that a transmission decodes, from 1e-4 to 1, one value or one "
         "for each source",
     )
+    """How reliable each source's link is."""
 
     def fadings(self, sources: int) -> tuple[Fading, ...]:
         return tuple(map(ErasureFading, per_source(self.success, sources, "channel.success")))

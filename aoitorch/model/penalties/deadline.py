@@ -14,12 +14,15 @@ Limit = Annotated[Whole, Field(ge=1, le=100_000)]
 
 
 class Deadline(Penalty):
+    """The cost is the share of slots in which the age is past a deadline."""
+
     name: str = "deadline"
     limit: Limit | tuple[Limit, ...] = Field(
         default=10,
         description="the oldest age that is on time, 1 to 100000 slots, one value or one for "
         "each source",
     )
+    """The deadline."""
 
     def check(self, sources: int, max_age: int) -> None:
         super().check(sources, max_age)

@@ -9,6 +9,8 @@ from aoitorch.model.penalties.base import Penalty
 
 
 class Linear(Penalty):
+    """The cost is the age itself."""
+
     name: str = "linear"
     quantity: ClassVar[str] = "AoI"
 

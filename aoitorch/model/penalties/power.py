@@ -13,11 +13,14 @@ Exponent = Annotated[Real, Field(ge=0.1, le=5)]  # the largest age to the 5th st
 
 
 class Power(Penalty):
+    """The cost is a power of the age."""
+
     name: str = "power"
     exponent: Exponent | tuple[Exponent, ...] = Field(
         default=2.0,
         description="the power of the age, from 0.1 to 5, one value or one for each source",
     )
+    """How steeply the cost grows with the age."""
 
     def of(self, age: Tensor) -> Tensor:
         return age ** source_values(self.exponent, age.device, age.dtype)

@@ -24,6 +24,7 @@ class Noma(SubchannelScheme, Superposing):
         default=None,
         description="the most sources on one subchannel: a whole number from 1, or null",
     )
+    """The longest queue of superposed sources."""
 
     def longest_queue(self, sources: int) -> int:
         return min(sources, self.max_superposed or sources)

@@ -25,6 +25,7 @@ class SubchannelScheme(Scheme):
         default=1,
         description="the equal parts of a slot: a whole number from 1 to system.sources, or auto",
     )
+    """Into how many subchannels each slot is split."""
 
     @abstractmethod
     def longest_queue(self, sources: int) -> int:

@@ -24,10 +24,12 @@ class Superposing(Scheme):
     superposes: ClassVar[bool] = True
 
     link: Literal["sinr", "threshold"] = Field(default="sinr", description="sinr or threshold")
+    """What decodes: the SINR under the drawn gains, or the paper's gain threshold."""
     order: Literal["optimal", "adaptive"] | tuple[Whole, ...] = Field(
         default="optimal",
         description="optimal, adaptive, or the sources in decoding order, such as [2,1]",
     )
+    """The decoding order: the policy's choice, the receiver's once it sees the gains, or fixed."""
 
     def check(self, sources: int) -> None:
         if isinstance(self.order, tuple) and sorted(self.order) != list(range(1, sources + 1)):

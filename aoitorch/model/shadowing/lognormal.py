@@ -13,19 +13,24 @@ from aoitorch.settings import Real, Whole
 
 
 class Lognormal(Shadowing):
+    """A Markov chain that approximates correlated log-normal shadowing."""
+
     name: str = "lognormal"
     sigma_db: Real = Field(
         default=6.0, ge=0, le=20, description="the gain's standard deviation, 0 to 20 dB"
     )
+    """How deep the shadowing is."""
     correlation: Real = Field(
         default=0.9,
         ge=-0.9999,
         le=0.9999,
         description="the gain's correlation from one slot to the next, -0.9999 to 0.9999",
     )
+    """How slowly it changes."""
     states: Whole = Field(
         default=5, ge=2, le=MOST_STATES, description=f"the number of gains, 2 to {MOST_STATES}"
     )
+    """The size of the chain."""
 
     def chains(
         self, fadings: Sequence[Fading], assumed: Sequence[Fading]

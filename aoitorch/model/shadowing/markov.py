@@ -15,15 +15,19 @@ _ROUNDING = 1e-6  # how far from 1 a typed row may sum, such as three times 0.33
 
 
 class Markov(Shadowing):
+    """A Markov chain of gains that you list."""
+
     name: str = "markov"
     gains_db: tuple[Annotated[Real, Field(ge=-100, le=100)], ...] = Field(
         min_length=2,
         max_length=MOST_STATES,
         description=f"the gains of 2 to {MOST_STATES} states, -100 to 100 dB, such as [-10,3]",
     )
+    """The gain in each state."""
     transitions: tuple[tuple[Real, ...], ...] = Field(
         description="a row of probabilities for each state, such as [[0.9,0.1],[0.05,0.95]]"
     )
+    """The chances of moving from each state to each, in one slot."""
 
     @model_validator(mode="after")
     def _check_chain(self) -> Self:

@@ -7,6 +7,8 @@ from aoitorch.model.shadowing.base import ShadowChain, Shadowing
 
 
 class NoShadowing(Shadowing):
+    """The mean gain never changes."""
+
     name: str = "none"
 
     def chains(

@@ -16,6 +16,8 @@ _NEGLIGIBLE = 1e-8
 
 
 class Bernoulli(Traffic):
+    """Updates arrive at random."""
+
     name: str = "bernoulli"
     may_be_empty: ClassVar[bool] = True
 
@@ -24,9 +26,11 @@ class Bernoulli(Traffic):
         description="the chance of a fresh update in a slot, from 1e-4 to 1, one value or one "
         "for each source",
     )
+    """How often updates arrive."""
     buffer: StrictBool = Field(
         default=True, description="true to keep an undelivered update, or false to drop it"
     )
+    """Whether a source keeps its newest update until it is delivered."""
 
     @property
     def arrival_rate(self) -> float | tuple[float, ...]:

@@ -6,6 +6,8 @@ from aoitorch.model.traffic.base import Traffic
 
 
 class Rounds(Traffic):
+    """The paper's rule: a fresh update after each delivery, or after system.max_rounds slots."""
+
     name: str = "rounds"
 
     def advance(self, held: Tensor, lost: Tensor, largest: int) -> Tensor:
