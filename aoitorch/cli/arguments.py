@@ -13,6 +13,8 @@ from aoitorch.errors import InputError
 
 _PATH_KEY = re.compile(r"run|resume|config|plugins|cache|\w+\.path|hydra\.(run|sweep)\.dir")
 _LISTED_KEY = re.compile(r"plugins|\w+\.(path|column)")
+_INNER_KEY = re.compile(r"(?!hydra\.)\w+\.\w+\.\D.*")  # as channel.where.node, which no YAML lists
+_FOREIGN_WORD = re.compile(r"(?>[^][{}(),:]*[^\x00-\x7f][^][{}(),:]*)(?!:)")  # Hydra wants ASCII
 _SHORT_FLAGS = {
     "-h": "--help",
     "-m": "--multirun",
@@ -109,6 +111,10 @@ def _tidy(keys: Catalogue, argument: str, several: bool) -> str:
         key = bare
     elif (_PATH_KEY.fullmatch(bare) or _LISTED_KEY.fullmatch(bare)) and "${" not in value:
         value = _text(bare, value, several and not bare.startswith("hydra."))
+    elif not re.search("['\"]", value):
+        value = _FOREIGN_WORD.sub(r"'\g<0>'", value)
+    if _INNER_KEY.fullmatch(key):
+        key = f"++{key}"
     if several and key == "hydra.run.dir":  # Hydra itself would ignore it
         key = "hydra.sweep.dir"
     return key + equals + value

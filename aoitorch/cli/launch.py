@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from aoitorch.cli.arguments import parsed
 from aoitorch.cli.catalogue import CONFIG_DIR, catalogue
 from aoitorch.cli.checks import overruled
-from aoitorch.cli.config_file import config_path, group_key, layered
+from aoitorch.cli.config_file import config_path, group_key, layered, read_keys
 from aoitorch.cli.exits import BAD_INPUT, exit_on_error, fail
 from aoitorch.cli.jobs import Job, run_job
 from aoitorch.cli.launchers import runs_jobs_apart
@@ -26,6 +26,7 @@ from aoitorch.cli.plugins import load_plugins
 from aoitorch.model.scenario import without_defaults
 from aoitorch.reporting import terminal
 from aoitorch.runs.channel_report import REPORT
+from aoitorch.runs.config import flattened
 from aoitorch.runs.inputs import input_digests
 from aoitorch.runs.interrupts import Interrupted
 
@@ -78,7 +79,8 @@ def _run_task(name: str, job: Job, config: DictConfig) -> object:
             load_plugins(composed.pop("plugins", None))  # a launcher's worker has none yet
             keys = layered(catalogue(name), composed, parsed(list(settings.overrides.task)))
             file = keys.pop("config", None)
-            keys = without_defaults(keys, given=overridden_keys())
+            in_file = flattened(read_keys(catalogue(name), "config", file)) if file else {}
+            keys = without_defaults(keys, given=[*overridden_keys(), *in_file])
 
             def warned(keys: dict[str, Any], folder: Path) -> object:
                 outcome = job(dict(keys), folder)

@@ -21,11 +21,22 @@ _LOADS = {"aoi_mean": "overspend_max", "replay_aoi_mean": "replay_overspend_max"
 
 
 @style.styled
-def summary_figure(rows: Sequence[Row], keys: Sequence[str], searching: bool) -> Figure:
-    """A curve for each setting of the other keys; if they are too many, a panel for each key."""
+def summary_figure(
+    rows: Sequence[Row], keys: Sequence[str], searching: bool, penalised: bool = False
+) -> Figure:
+    """A curve for each setting of the other keys; if they are too many, a panel for each key.
+
+    If `penalised`, it shows the cost, to which the optimum refers, in place of the AoI.
+    """
     missing = sum(row["failed"] for row in rows)
     rows = [row for row in rows if "aoi_mean" in row]
-    in_ms = all("aoi_ms_mean" in row for row in rows)  # slots of unequal length do not compare
+    if penalised:
+        rows = [
+            {**row, **{k.replace("cost", "aoi"): row[k] for k in row if "cost_" in k}}
+            for row in rows
+        ]
+    # Slots of unequal length do not compare.
+    in_ms = not penalised and all("aoi_ms_mean" in row for row in rows)
     rows = [*map(_in_milliseconds, rows)] if in_ms else rows
     figure = Figure(figsize=(style.PAGE_WIDTH, 4.2), layout="constrained")
     along = max(keys, key=lambda key: (_is_numeric(rows, key), len(_values(rows, key))), default="")
@@ -42,8 +53,8 @@ def summary_figure(rows: Sequence[Row], keys: Sequence[str], searching: bool) ->
             handles = _draw(axes, {"result": rows}, key, joined=False)
     else:
         handles = _draw(figure.add_subplot(), series, along, joined=True)
-    for axes in figure.axes if in_ms else ():
-        axes.set_ylabel(style.AOI_MS_LABEL)
+    for axes in figure.axes if in_ms or penalised else ():
+        axes.set_ylabel("cost" if penalised else style.AOI_MS_LABEL)
     figure.legend(handles=handles, loc="outside right upper")
     notes = [
         "Means over seeds, with 95% intervals." * any(row["aoi_high"] for row in rows),
@@ -102,7 +113,7 @@ def _draw(axes: Axes, series: Mapping[str, Sequence[Row]], key: str, joined: boo
     else:
         axes.locator_params("x", nbins=_MOST_TICKS if joined else 4)
     means = [row["aoi_mean"] for row in rows]
-    if max(means) > 10 * min(means):
+    if max(means) > 10 * min(means) > 0:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from aoitorch.evaluation.performance import BUDGET_MARGIN
@@ -17,16 +18,12 @@ from aoitorch.studies.job_record import JobRecord, short_names
 
 Row = dict[str, Any]
 _COPIED = (
-    "aoi",
-    "optimum",
-    "gap",
-    "lower_bound",
-    "fixed_power_aoi",
-    "exact_aoi",
-    "cap_share",
-    "aoi_ms",
+    *("aoi", "optimum", "gap", "lower_bound", "fixed_power_aoi", "exact_aoi", "cap_share"),
+    *("cost", "proven_gap", "aoi_ms"),
 )
+_ENDS = ("mean", "low", "high")
 _PHYSICAL = {"aoi_ms_mean": "AoI (ms)", "battery_days_min": "shortest battery life (days)"}
+_GAP_WORTH_SHOWING = 1e-3  # below it, a solver's policy is as good as optimal
 _MOST_ROWS_SHOWN, _MOST_WARNINGS_SHOWN = 40, 5
 
 
@@ -39,8 +36,9 @@ def summarise(jobs: Mapping[Path, JobRecord], folder: Path, searching: bool) -> 
     keys, rows = [key for key in records[0].varied if key != "seed"], setting_rows(records)
     if any("aoi_mean" in row for row in rows):
         write_csv(folder / "summary.csv", rows)
-        save_figure(summary_figure(rows, keys, searching), folder, "summary")
-        _show(rows, keys)
+        penalised = any(job.result.get("penalty", "linear") != "linear" for job in records)
+        save_figure(summary_figure(rows, keys, searching, penalised), folder, "summary")
+        _show(rows, keys, penalised)
         _show_warnings(records)
         if searching:
             _show_best(records)
@@ -63,25 +61,27 @@ def setting_rows(jobs: Sequence[JobRecord]) -> list[Row]:
 
 def _pooled(jobs: list[JobRecord]) -> Row:
     results = [job.result for job in jobs if "aoi" in job.result]
-    samples = [aoi for one in results for aoi in one.get("replicas", {"aoi": [one["aoi"]]})["aoi"]]
-    row: Row = {"samples": len(samples), "failed": sum(job.status != "done" for job in jobs)}
+    row: Row = {
+        "samples": len(_samples(results, "aoi")),
+        "failed": sum(job.status != "done" for job in jobs),
+    }
     if not results:
         return row
-    mean = float(exact(samples).mean())
-    doubt = float(margin(exact(samples))) if len(samples) > 1 else None
-    low, high = (None, None) if doubt is None else (mean - doubt, mean + doubt)
-    row |= {"aoi_mean": mean, "aoi_low": low, "aoi_high": high}
+    row |= _interval(results, "aoi") | _interval(results, "cost")
     if "aoi_ms" in results[0]:
-        row["aoi_ms_mean"] = mean * results[0]["aoi_ms"] / results[0]["aoi"]
+        row["aoi_ms_mean"] = row["aoi_mean"] * results[0]["aoi_ms"] / results[0]["aoi"]
     if days := [one for result in results for one in result.get("battery_days", ()) if one]:
         row["battery_days_min"] = min(days)
     if optimum := results[0].get("optimum"):
         row["optimum"] = optimum
-        for name, aoi in (("gap_mean", mean), ("gap_low", low), ("gap_high", high)):
-            row[name] = None if aoi is None else aoi / optimum - 1
+        for end in _ENDS:
+            row[f"gap_{end}"] = None if (cost := row[f"cost_{end}"]) is None else cost / optimum - 1
+    if gaps := [one["proven_gap"] for one in results if one.get("proven_gap") is not None]:
+        row["proven_gap_max"] = max(gaps)
     row |= {key: results[0][key] for key in ("lower_bound", "fixed_power_aoi") if key in results[0]}
     if "replay" in results[0]:
-        row["replay_aoi_mean"] = float(exact([one["replay"]["aoi"] for one in results]).mean())
+        for field in ("aoi", "cost"):
+            row[f"replay_{field}_mean"] = fmean(_samples([one["replay"] for one in results], field))
         row["replay_overspend_max"] = max(_overspend(one["replay"]) for one in results)
     warnings = dict.fromkeys(warning for one in results for warning in one["warnings"])
     return row | {
@@ -89,6 +89,20 @@ def _pooled(jobs: list[JobRecord]) -> Row:
         "cap_share_max": max(one["cap_share"] for one in results),
         "warnings": " | ".join(warnings),
     }
+
+
+def _samples(results: list[Row], field: str) -> list[float]:
+    """`aoi` or `cost`, of every replica. A result of format 1 has only the AoI, its cost."""
+    holders = [one.get("replicas", one) for one in results]
+    found = [one.get(field, one["aoi"]) for one in holders]
+    return [value for one in found for value in (one if isinstance(one, list) else [one])]
+
+
+def _interval(results: list[Row], field: str) -> Row:
+    samples = _samples(results, field)
+    mean, doubt = fmean(samples), float(margin(exact(samples))) if len(samples) > 1 else None
+    ends = (mean, None, None) if doubt is None else (mean, mean - doubt, mean + doubt)
+    return {f"{field}_{end}": value for end, value in zip(_ENDS, ends, strict=True)}
 
 
 def _overspend(result: Mapping[str, Any]) -> float:
@@ -107,44 +121,52 @@ def _job_row(job: JobRecord, path: Path, folder: Path) -> Row:
     return row
 
 
-def _show(rows: list[Row], keys: list[str]) -> None:
-    with_gap = any("gap_mean" in row for row in rows)
-    replayed = ["replayed AoI", "replayed power"] * any("replay_aoi_mean" in row for row in rows)
-    physical = {key: name for key, name in _PHYSICAL.items() if any(key in row for row in rows)}
+def _show(rows: list[Row], keys: list[str], penalised: bool) -> None:
+    """Only the columns that some row has."""
 
-    def cells(row: Row) -> list[str]:
-        values = [f"{row[key]:.6g}" if type(row[key]) is float else str(row[key]) for key in keys]
-        count = f"{row['samples']}" + (f" ({row['failed']} failed)" if row["failed"] else "")
-        if "aoi_mean" not in row:
-            return [*values, count]
-        aoi = f"{row['aoi_mean']:.4f}"
-        if row["aoi_high"] is not None:
-            aoi += f" ± {row['aoi_high'] - row['aoi_mean']:.4f}"
-        gap = [f"{row['gap_mean']:+.2%}" if "gap_mean" in row else ""] * with_gap
-        shown = [*values, count, aoi, *gap, _load(row["overspend_max"])]
-        shown += [f"{row[key]:.6g}" if key in row else "" for key in physical]
-        if "replay_aoi_mean" in row:
-            shown += [f"{row['replay_aoi_mean']:.4f}", _load(row["replay_overspend_max"])]
-        return shown
+    def cells(row: Row) -> dict[str, str]:
+        def shown(key: str, form: str) -> str:
+            return "" if row.get(key) is None else format(row[key], form)
 
+        def mean(field: str) -> str:
+            text, high = shown(f"{field}_mean", ".4f"), row.get(f"{field}_high")
+            return text if high is None else f"{text} ± {high - row[f'{field}_mean']:.4f}"
+
+        def load(key: str) -> str:
+            return _load(row[key]) if key in row else ""
+
+        unproven = "optimum" not in row and row.get("proven_gap_max", 0) > _GAP_WORTH_SHOWING
+        return {
+            "runs": f"{row['samples']}" + (f" ({row['failed']} failed)" if row["failed"] else ""),
+            "AoI (slots)": mean("aoi"),
+            "cost": mean("cost") * penalised,
+            "gap": shown("gap_mean", "+.2%"),
+            "proven gap": shown("proven_gap_max", ".2%") * unproven,
+            "power / budget": load("overspend_max"),
+            **{name: shown(key, ".6g") for key, name in _PHYSICAL.items()},
+            "replayed AoI": shown("replay_aoi_mean", ".4f"),
+            "replayed cost": shown("replay_cost_mean", ".4f") * penalised,
+            "replayed power": load("replay_overspend_max"),
+        }
+
+    table = [(row, cells(row)) for row in rows[:_MOST_ROWS_SHOWN]]
+    columns = [name for name in table[0][1] if any(own[name] for _, own in table)]
     terminal.show_table(
         "Mean over seeds; ± is a 95% interval" if any(row.get("aoi_high") for row in rows) else "",
-        [
-            *short_names(keys),
-            "runs",
-            "AoI",
-            *["gap"] * with_gap,
-            "power / budget",
-            *physical.values(),
-            *replayed,
-        ],
-        map(cells, rows[:_MOST_ROWS_SHOWN]),
+        [*short_names(keys), *columns],
+        (
+            [f"{row[key]:.6g}" if type(row[key]) is float else str(row[key]) for key in keys]
+            + [own[name] for name in columns]
+            for row, own in table
+        ),
     )
     if len(rows) > _MOST_ROWS_SHOWN:
         terminal.say(f"These are the first {_MOST_ROWS_SHOWN} of {len(rows)} rows.")
 
 
 def _load(overspend: float) -> str:
+    if overspend == -1:  # nothing was sent, or no source has a budget
+        return ""
     return f"{1 + overspend:.1%}" + " OVER" * (overspend > BUDGET_MARGIN)
 
 

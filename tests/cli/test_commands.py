@@ -151,6 +151,13 @@ def test_a_path_reaches_the_command_as_it_was_typed(key, text):
     assert override.value() == text
 
 
+def test_words_in_any_language_need_no_quotes():
+    given = ["channel.where=[{node:Küche 2,rate:5},{node:B}]", "assumed.where.node=Łódź"]
+    listed, inner = parsed(Arguments.of(catalogue("solve"), given).overrides)
+    assert listed.value() == [{"node": "Küche 2", "rate": 5}, {"node": "B"}]
+    assert inner.is_force_add() and inner.value() == "Łódź"
+
+
 def test_paths_keep_their_backslashes_in_lists_quotes_and_multiruns(tmp_path):
     paths = [r"\\nas\a.csv", "C:\\My Logs\\b\\"]
     given = [f"channel.path=[{','.join(paths)}]", f"config='{paths[1]}'"]

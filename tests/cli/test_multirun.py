@@ -179,6 +179,18 @@ def test_replicas_count_as_samples_and_a_repeated_seed_does_not():
     assert (row["samples"], row["aoi_mean"], row["overspend_max"]) == (4, 3, 0.25)
 
 
+def test_under_a_penalty_the_gap_is_that_of_the_cost(cli):
+    result = {"aoi": 3, "cost": 11, "optimum": 10, "power": [1], "power_budget": [None]}
+    result |= {"cap_share": 0, "warnings": []}
+    (row,) = setting_rows([JobRecord(command=[], number=0, threads=1, varied={}, result=result)])
+    assert (row["aoi_mean"], row["cost_mean"], row["gap_mean"]) == pytest.approx((3, 11, 0.1))
+    _, out, _ = cli("solve", f"-m {TINY} penalty=linear,power hydra.run.dir=out")
+    linear, squared = rows_of("out/summary.csv")
+    assert float(linear["cost_mean"]) == pytest.approx(float(linear["aoi_mean"]))
+    assert squared["cost_mean"] != squared["aoi_mean"]
+    assert f"{float(squared['cost_mean']):.4f}" in out
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only there does a job get its own process")
 def test_joblib_workers_share_the_cores_and_outlive_a_killed_job(cli, monkeypatch):
     def job(given, folder):

@@ -86,6 +86,7 @@ def test_a_multirun_takes_several_files_and_notices_an_edit(cli, tmp_path):
         ("system: 3", "system must be a group of keys"),
         ("system.rate: ${oc.env:HOME}", "system.rate=${oc.env:HOME} is not allowed"),
         ("a: !!python/object/apply:os.mkdir [imported]", "is not a YAML file"),
+        ("system.rate: 1.7\ndeployment.packet_bytes: 9", "system.rate"),
         ("plugins: mine", "sets plugins: give that on the command line"),
         ("hydra.callbacks.a._target_: mine.Mine", "sets hydra"),
         ("channel: walled", "plugins=MODULE"),
