@@ -21,3 +21,17 @@ def listening(listener: Listener | None) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+@contextmanager
+def part_of(title: str) -> Iterator[None]:
+    """Put `title`, if any, before the stages that are reported within the block."""
+    outer = _listener.get()
+
+    def titled(stage: str, done_share: float | None, gap: float | None) -> None:
+        if outer:
+            outer(": ".join(filter(None, (title, stage))), done_share, gap)
+
+    with listening(titled):
+        report("")
+        yield

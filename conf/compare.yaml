@@ -16,7 +16,9 @@ scheme:  # each key goes to the schemes that have it
   order: optimal  # optimal, adaptive, or a list such as [2,1]
   shares: optimal  # equal, optimal, or a list
   budget: energy  # energy, paper
-baselines: auto  # or a list of threshold, fixed_power; auto: both, for curves the last, for maps none
+  subchannels: null  # L or auto; null is 1, and auto wherever the index solver runs
+  max_superposed: null
+baselines: auto
 x:  # a key to sweep, with a list of values or a range
   key: null
   values: null

@@ -12,6 +12,7 @@ defaults:
   - _self_
 
 seed: 0
+baselines: []
 resume: null  # a run folder to continue
 train:
   slots: null  # for each replica, over all its environments; null is the agent's default

@@ -70,17 +70,18 @@ def measured(
     device: torch.device = CPU,
     seed: int = 0,
     slots: int | None = None,
+    bound: float | None = None,
 ) -> tuple[IndexPolicy, Performance]:
     """The policy's figures from a fresh simulation, long enough to show every budget kept.
 
     While a source seems to overspend, the runs are made longer and its virtual queue quicker.
-    `slots`, over all runs, sets the first attempt's length.
+    `slots`, over all runs, sets the first attempt's length. `bound` is only for the progress bar.
     """
     env, radio, copies = UplinkEnv(uplink, device), uplink.radio, copies_for(len(cycle))
     horizon = max(_SHORTEST_RUN, math.ceil(_CYCLES_MEASURED * _longest(cycle)))
     horizon = horizon if slots is None else max(20, slots // copies)
     for attempt in range(1, _MOST_ATTEMPTS + 1):
-        found = simulate(policy, env, seeded(seed + attempt, device), 1, horizon, copies)
+        found = simulate(policy, env, seeded(seed + attempt, device), 1, horizon, copies, bound)
         if found.overspend(radio) <= BUDGET_MARGIN or attempt == _MOST_ATTEMPTS:
             break
         excess = found.power / radio.budgets - 1

@@ -4,22 +4,25 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-Status = Literal["ok", "not converged", "over budget", "too large"]
+Status = Literal["ok", "not converged", "over budget", "too large", "refused"]
 
 
 class Entry(BaseModel):
-    """One policy under one scheme. It has no figures if it was too large to compute."""
+    """One policy under one scheme. It has no figures if it was too large, or refused."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     scheme: str
-    policy: str  # optimal, threshold, fixed power, or the name of a solver or an agent
+    policy: str  # optimal, index, threshold, fixed power, or the name of a solver or an agent
     status: Status = "ok"
     aoi: float | None = None
     aoi_margin: float | None = None  # half-width of the 95% interval, if simulated
     cost: float | None = None  # what is minimised and ranked
     cost_margin: float | None = None
     lower_bound: float | None = None
+    narrowed_bound: float | None = None
+    solver: str | None = None  # the one that ran
+    subchannels: int | None = None
     aoi_per_source: tuple[float, ...] = ()
     power: tuple[float, ...] = ()  # linear
     power_budget: tuple[float | None, ...] = ()  # None where unlimited
@@ -39,8 +42,15 @@ class Entry(BaseModel):
         return next((one for one in (self.cost, self.aoi) if one is not None), float("nan"))
 
     @property
+    def doubt(self) -> float:
+        """The half-width of the cost's 95% interval; 0 if it is exact."""
+        return (self.aoi_margin if self.cost is None else self.cost_margin) or 0.0
+
+    @property
     def label(self) -> str:
-        return self.scheme if self.policy == "optimal" else f"{self.policy} ({self.scheme})"
+        return (
+            self.scheme if self.policy in ("optimal", "index") else f"{self.policy} ({self.scheme})"
+        )
 
     def row(self) -> dict[str, Any]:
         """Flat CSV cells: a column for each source, and the warnings in full."""

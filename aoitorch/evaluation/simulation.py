@@ -34,18 +34,20 @@ def simulate(
     slots: int = 4_000_000,
     horizon: int = 4000,
     fewest_copies: int = FEWEST_COPIES,
+    bound: float | None = None,
 ) -> Performance:
     """Average about `slots` slots, over independent runs from the start state.
 
     Each run counts `horizon` slots, after a warm-up of a quarter of that. The confidence intervals
-    come from the spread between runs, so correlation within a run does not narrow them.
+    come from the spread between runs, so correlation within a run does not narrow them. Progress
+    is reported with the running gap to `bound`, if one is given.
     """
     policy, radio = policy.to(env.device), env.radio
     copies = max(fewest_copies, math.ceil(slots / horizon))
     batches = math.ceil(copies * radio.sources / _MOST_GAINS_AT_ONCE)
     counts, size = _Counts(radio), math.ceil(copies / batches)
     halves = torch.cat(
-        [_run(policy, env, generator, size, horizon, counts) for _ in range(batches)], 2
+        [_run(policy, env, generator, size, horizon, counts, bound) for _ in range(batches)], 2
     )
     age, cost, power, sending, overlap = halves.mean(0)
     weights, aoi = exact(radio.weights.cpu()), age + SLOT_AGE_OFFSET
@@ -106,6 +108,7 @@ def _run(
     copies: int,
     horizon: int,
     counts: _Counts,
+    bound: float | None,
 ) -> Tensor:
     """Means [2 halves, 5, copies, N] of age, cost, power, sending, and several sending."""
     state, radio, half = env.reset(copies, generator), env.radio, max(1, horizon // 2)
@@ -116,7 +119,11 @@ def _run(
     block = max(1, min(_MOST_STEPS_SUMMED, _MOST_VALUES_SUMMED // state.age.numel()))
     for number, total in enumerate(totals):
         for done in range(0, half, block):
-            progress.report("Simulating", (number + done / half) / 2)
+            counted = number * half + done
+            cost = float(totals[:, 1].sum(0).mean(0) @ exact(radio.weights.cpu())) / max(1, counted)
+            progress.report(
+                "Simulating", counted / half / 2, cost / bound - 1 if bound and cost else None
+            )
             slots = []
             for _ in range(min(block, half - done)):
                 age, action = state.age, radio.sendable(policy.act(state, generator), state)

@@ -17,6 +17,10 @@ from aoitorch.reporting.gists import gists
 from aoitorch.reporting.terminal import printable
 
 _LOG_FROM_RATIO = 4  # of the largest value to the smallest
+BANDS_NOTE = (
+    "Bands reach down from a simulated policy to its lower bound. Where the problem was narrowed, "
+    "the darker part ends at the narrowed bound."
+)
 
 
 class Crossover(Protocol):
@@ -35,10 +39,13 @@ class Point(NamedTuple):
     y: float  # NaN leaves a gap
     warnings: tuple[str, ...] = ()
     cells: Mapping[str, Any] | None = None  # further CSV columns
+    low: float | None = None  # a bound, where the point is not proven optimal
+    narrowed: float | None = None  # and one for a narrowed problem
 
     @classmethod
     def of(cls, x: float, entry: Entry) -> "Point":
-        return cls(x, entry.value, entry.warnings, entry.row())
+        bounds = (entry.lower_bound, entry.narrowed_bound) if entry.policy == "index" else ()
+        return cls(x, entry.value, entry.warnings, entry.row(), *bounds)
 
 
 class Look(NamedTuple):
@@ -136,6 +143,13 @@ def _draw(axes: Axes, panel: Panel, title_width: int) -> None:
             markersize=look.size,
             markerfacecolor="none",
         )
+        if any(point.low or point.narrowed for point in points):
+            across, top = [point.x for point in points], [point.y for point in points]
+            for lows, alpha in (
+                ([point.low or point.narrowed or point.y for point in points], 0.1),
+                ([point.narrowed or point.low or point.y for point in points], 0.25),
+            ):
+                axes.fill_between(across, lows, top, color=look.colour, alpha=alpha, linewidth=0)
         if ringed := [point[:2] for point in points if point.warnings]:
             x, y = zip(*ringed, strict=True)
             axes.plot(x, y, "o", markersize=10, mfc="none", mec="black", markeredgewidth=0.6)

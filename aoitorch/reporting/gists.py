@@ -8,6 +8,9 @@ OTHER = "other warning"
 _GISTS = {
     "too large": "too large",
     "not proven optimal:": "not converged",
+    "narrowed": "narrowed",
+    "is not ranked here": "refused",
+    "on the air, above": "above the top level",
     "age cap": "age cap",
     "is slack": "slack budget",
     "fixed power (": "fixed power is better",

@@ -17,6 +17,7 @@ from aoitorch.policies.base import Policy
 from aoitorch.solvers.auto import Auto
 from aoitorch.solvers.base import Solution, Solver, baseline_fields, relative_gap
 from aoitorch.solvers.baselines.fixed_power import fixed_power
+from aoitorch.solvers.baselines.scheduler import Scheduler
 from aoitorch.solvers.baselines.threshold import tune_threshold
 from aoitorch.solvers.certified.solver import Certified
 from aoitorch.solvers.index.solver import Index
@@ -36,9 +37,15 @@ class References:
     index: Solution | None = None  # the index policy and its bound, where there is no optimum
 
     @classmethod
-    def of(cls, uplink: Uplink, solver: Solver, device: torch.device) -> "References":
+    def of(
+        cls, uplink: Uplink, solver: Solver, device: torch.device, schedulers: Sequence[str] = ()
+    ) -> "References":
         """A solver that proves nothing itself only lends its tolerance to the default one."""
         found, notes = None, []
+        asked = [*map(Scheduler.named, schedulers), *[solver] * isinstance(solver, Scheduler)]
+        rivals = {one.name: one for one in asked if isinstance(one, Scheduler)}
+        for rival in rivals.values():
+            rival.check(uplink)
         try:
             found = reference_solver(solver).solve(uplink, device)
             uplink = found.uplink
@@ -55,6 +62,11 @@ class References:
             with suppress(InputError):
                 _, baselines["threshold"], rule = tune_threshold(uplink)
                 proven = rule["proven_best"]
+        for name, rival in rivals.items():
+            _, baselines[name], own = rival.schedule(uplink, device)
+            notes += [
+                f"{rival.title}: {one}" for one in (*own, *baselines[name].warnings(uplink.radio))
+            ]
         return cls(uplink, optimum, baselines, tuple(notes), proven, index)
 
     @property

@@ -25,6 +25,7 @@ from aoitorch.runs.monitor import Monitor
 from aoitorch.runs.scoring import References, Score, reference_solver
 from aoitorch.runs.store import load_record, save_policy, write_json
 from aoitorch.settings import Keys
+from aoitorch.solvers.baselines.scheduler import SCHEDULERS, Scheduler, SchedulerName
 
 
 class TrainConfig(SolveConfig):
@@ -36,6 +37,10 @@ class TrainConfig(SolveConfig):
     """The learner."""
     train: Annotated[Training, BeforeValidator(Training.parse)] = Training()
     seed: Seed = 0
+    baselines: tuple[SchedulerName, ...] = Field(
+        default=(), description=f"a list with none or more of {', '.join(SCHEDULERS)}"
+    )
+    """The schedulers to show too, beside fixed power and the threshold policy."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +125,11 @@ def _run(
     solver, references = reference_solver(config.solver), None
     if first.radio.scheme.is_open:
         with showing_progress(verbose):
-            references = References.of(first, solver, device)
+            references = References.of(first, config.solver, device, config.baselines)
         first = references.uplink
     trainer = _trainer(config, first, run)
+    for name in config.baselines:  # before anything is saved
+        Scheduler.named(name).check(first)
     if run and fresh:
         run.save_setup(config, first)
     elif run:
@@ -132,7 +139,9 @@ def _run(
         terminal.say("Solving for the optimum and the baselines...")
     if references is None or change.any():
         with showing_progress(verbose):
-            references = References.of(first.with_gain_change(change), solver, device)
+            references = References.of(
+                first.with_gain_change(change), config.solver, device, config.baselines
+            )
     bound = references.index.lower_bound if references.index else None
     shown, stale = references.performances, None
     if change.any():

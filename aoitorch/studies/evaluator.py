@@ -11,17 +11,18 @@ from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.entry import Entry
 from aoitorch.evaluation.exact import listed_actions, policy_chain, with_outcomes
-from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.performance import BUDGET_MARGIN, Performance
 from aoitorch.evaluation.simulation import simulate
 from aoitorch.model.action import Transmission
 from aoitorch.model.channels.trace import TraceFading
-from aoitorch.model.schemes import Scheme, SeparableScheme
+from aoitorch.model.schemes import Scheme, SeparableScheme, SubchannelScheme
 from aoitorch.model.tensors import exact, seeded
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.table import TablePolicy
 from aoitorch.runs.config import SolveConfig, pick_device, plain
 from aoitorch.solvers.base import Solution
 from aoitorch.solvers.baselines.fixed_power import best_fixed_power
+from aoitorch.solvers.baselines.scheduler import Scheduler
 from aoitorch.solvers.baselines.threshold import tune_threshold
 from aoitorch.solvers.certified.solver import Certified
 from aoitorch.studies.cache import Cache
@@ -58,6 +59,7 @@ def entry_of(
         power=tuple(performance.power.tolist()),
         power_budget=tuple(radio.stated_budgets),
         shares=scheme.shares_of(radio.sources) if isinstance(scheme, SeparableScheme) else (),
+        subchannels=scheme.parts if isinstance(scheme, SubchannelScheme) else None,
         overlap_share=performance.overlap_share,
         cap_share=float(performance.cap_share.max()),
         aoi_ms=radio.units.milliseconds(performance.aoi),
@@ -107,18 +109,25 @@ class Evaluator:
 
         def compute() -> Entry:
             found = self.solution(config)
-            fair = found.performance.overspend(found.uplink.radio) <= config.solver.tolerance
+            radio, policy = found.uplink.radio, found.policy
+            allowed = config.solver.tolerance if found.within_budgets is None else BUDGET_MARGIN
+            status = "ok" if found.performance.overspend(radio) <= allowed else "over budget"
+            superposed = None if radio.scheme.superposes else 0.0
+            if isinstance(policy, TablePolicy):
+                superposed = _superposed_share(policy, found.uplink)
             return entry_of(
-                name,
+                "index" if found.solver == "index" else name,
                 found.performance,
                 found.uplink,
                 found.notes,
-                status="not converged" if not found.usable else "ok" if fair else "over budget",
+                status=status
+                if found.converged or found.within_budgets is not None
+                else "not converged",
                 lower_bound=found.lower_bound,
+                narrowed_bound=found.narrowed_bound,
+                solver=found.solver,
                 multipliers=tuple(found.multipliers.tolist()),
-                superposed_share=_superposed_share(found.policy, found.uplink)
-                if isinstance(found.policy, TablePolicy)
-                else None,
+                superposed_share=superposed,
             )
 
         return self._entry(name, config, compute)
@@ -140,6 +149,17 @@ class Evaluator:
             )
 
         return self._entry("threshold", config, compute)
+
+    def scheduler(self, config: SolveConfig, name: str) -> Entry:
+        baseline = Scheduler.named(name)
+
+        def compute() -> Entry:
+            baseline.check(uplink := config.build())
+            _, performance, notes = baseline.schedule(uplink, pick_device(config.device))
+            status = "ok" if performance.overspend(uplink.radio) <= BUDGET_MARGIN else "over budget"
+            return entry_of(baseline.title, performance, uplink, notes, status=status)
+
+        return self._entry(baseline.title, config, compute)
 
     def simulated(self, config: SolveConfig, optimal: bool, slots: int, seed: int) -> Entry:
         """The optimal or the fixed-power policy, run on drawn gains."""

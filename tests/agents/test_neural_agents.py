@@ -14,10 +14,8 @@ from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import InputError
 from aoitorch.evaluation.action_maps import levels_of
 from aoitorch.evaluation.simulation import assess, simulate
-from aoitorch.model.ages import AgeState
 from aoitorch.model.tensors import CPU, seeded
 from aoitorch.policies.network import PRICE_GRID, dithered
-from aoitorch.policies.schedulers import AgeGreedy, DropGreedy, RoundRobin, tapered_powers
 from aoitorch.policies.seating import Offer, Seating
 from aoitorch.runs.store import load_policy, save_policy, save_record
 from aoitorch.solvers.certified.solver import Certified
@@ -235,22 +233,3 @@ def test_the_weights_do_not_grow_with_the_sources():
     few, many = ([one.shape for one in run.agent.heads.parameters()] for run in runs)
     assert few == many
     assert runs[1].agent.freeze()[0].as_table() is None
-
-
-@pytest.mark.parametrize("kind", [RoundRobin, AgeGreedy, DropGreedy])
-def test_schedulers_take_turns_when_every_try_decodes(kind):
-    truth = uplink("system.sources=5 system.max_rounds=1 system.rate=0.01 system.power_db=60")
-    policy = kind(tapered_powers(5e6, 1, 1.0))
-    found = simulate(policy, UplinkEnv(truth, CPU), seeded(0, CPU), 1, 100)
-    assert found.aoi == pytest.approx(5 * (3 + 0.5))  # each age runs from 1 to 5
-    assert found.power.tolist() == pytest.approx([1e6] * 5)
-
-
-def test_schedulers_serve_whom_they_say():
-    state = AgeState(torch.tensor([[4, 1, 1]]), torch.tensor([[7, 6, 5]]))
-    powers, generator = tapered_powers(6, 2, 2.0), seeded(0, CPU)
-    assert AgeGreedy(powers).act(state, generator).power.tolist() == [[4, 2, 0]]
-    assert DropGreedy(powers).act(state, generator).power.tolist() == [[0, 4, 2]]
-    robin = RoundRobin(powers)
-    idle = [int(robin.act(state, generator).power.argmin()) for _ in range(4)]
-    assert idle == [2, 1, 0, 2]

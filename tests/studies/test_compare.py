@@ -216,7 +216,7 @@ def test_the_map_puts_each_winner_in_its_cell_and_prints_text_as_it_is(tmp_path)
         (1, 1): "a wins",
     }
     assert [place for place, cell in cells.items() if cell.get_hatch()] == [(1, 1)]
-    assert {text.get_text() for text in figure.axes[0].texts} == {"50", "25", "a", "b"}
+    assert {text.get_text() for text in figure.axes[0].texts} == {"~50", "~25", "a", "b"}
     assert "a: age cap; b: too large" in words_in(figure)
 
 

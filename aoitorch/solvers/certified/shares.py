@@ -155,7 +155,7 @@ def _searched_shares(uplink: Uplink, planners: SourcePlanners, kinds: Indices) -
     solution = planners.solve(uplink.with_shares(chosen.tolist()))
     note = (
         "with system.power_levels_db or system.peak_power_db the shares are searched on a grid, "
-        "not proven optimal: only the narrowed bound, for the reported shares, is tight"
+        "not proven optimal; only the narrowed bound, for the reported shares, is tight"
     )
     # More of the slot never hurts, so each share may be rounded up for free. A budget that falls
     # with the share breaks that argument.

@@ -72,7 +72,9 @@ class Index(Solver):
         progress.report("Calibrating the prices", 0.0)
         cycle = cycles(relaxed, kinds)
         policy = calibrated(index_policy(radio, kinds, relaxed), uplink, cycle, device, self.seed)
-        policy, performance = measured(policy, uplink, cycle, device, self.seed, self.slots)
+        policy, performance = measured(
+            policy, uplink, cycle, device, self.seed, self.slots, narrowed or bound
+        )
         return Solution(
             uplink=uplink,
             policy=policy,

@@ -53,10 +53,11 @@ def crossovers_along(axis: Axis, rankings: Sequence[Ranking]) -> Iterator[Crosso
                 decided.append((value, pair[0], pair[1]))
         for (low, first, second), (high, better, worse) in itertools.pairwise(decided):
             if first.scheme != better.scheme:
-                ahead = math.log(second.value / first.value)
-                share = ahead / (ahead + math.log(worse.value / better.value))
+                logs = [math.log(max(one.value, 1e-300)) for one in (first, second, better, worse)]
+                ahead = logs[1] - logs[0]
+                share = ahead / (ahead + logs[3] - logs[2])
                 place = low + share * (high - low)
-                aoi = first.value * (worse.value / first.value) ** share
+                aoi = math.exp(logs[0] + share * (logs[3] - logs[0]))
                 yield Crossover(axis.key, first.scheme, better.scheme, low, high, place, aoi, {})
 
 
@@ -121,6 +122,8 @@ class Comparison:
                 "at": place,
                 "winners": ranking.winners,
                 "undecided": ranking.undecided,
+                "lead_proven": ranking.proven,
+                "quantity": ranking.quantity,
                 "verdict": ranking.verdict,
                 "policies": [one.model_dump() for one in ranking.entries],
             }

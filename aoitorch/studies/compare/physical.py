@@ -7,7 +7,7 @@ from aoitorch.reporting.physical import TextTable
 from aoitorch.studies.compare.comparison import Comparison, shown
 from aoitorch.studies.compare.ranking import Ranking
 
-_TIMES = ("aoi", "aoi_margin", "cost", "cost_margin", "lower_bound")
+_TIMES = ("aoi", "aoi_margin", "cost", "cost_margin", "lower_bound", "narrowed_bound")
 
 
 def physical_table(comparison: Comparison) -> TextTable | None:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
 from aoitorch.reporting import style
-from aoitorch.reporting.curves import Chart, Look, Panel, Point, Series
+from aoitorch.reporting.curves import BANDS_NOTE, Chart, Look, Panel, Point, Series
 from aoitorch.reporting.terminal import printable
 from aoitorch.studies.compare.comparison import Axis, Comparison, shown
 from aoitorch.studies.compare.physical import in_milliseconds
@@ -22,7 +22,14 @@ _SCHEME_LOOKS = (
     Look(style.PURPLE, ":", "x", 5),
     Look(style.SKY, "-.", "D"),
 )
-_BASELINE_LOOKS = (Look(style.GREY, "--", "v", width=0.9), Look(style.ORANGE, "-.", "^", width=0.9))
+_BASELINE_LOOKS = tuple(
+    Look(colour, line, marker, width=0.9)
+    for marker, line, colour in zip(
+        "v^<>1234",
+        itertools.cycle(["--", "-."]),
+        itertools.cycle([style.GREY, style.ORANGE, "black"]),
+    )
+)
 _REGION_COLOURS = (style.SKY, style.ORANGE, style.GREEN, style.PURPLE, style.YELLOW, style.BLUE)
 _SPARE_COLOURS = (style.VERMILION, style.GREY, "#332288", "#999933", "#882255", "#44AA99")
 _MOST_CELLS_NUMBERED = 18  # along either axis
@@ -49,6 +56,10 @@ def axis_label(key: str) -> str:
     return _QUANTITIES.get(key, key)
 
 
+def cost_label(ranking: Ranking) -> str:
+    return style.AOI_LABEL if ranking.quantity == "AoI" else f"weighted cost ({ranking.unit})"
+
+
 def comparison_figure(comparison: Comparison) -> Figure:
     """Curves for one swept key, the map for two."""
     return _curves(comparison).figure() if len(comparison.axes) == 1 else _winner_map(comparison)
@@ -70,12 +81,15 @@ def _curves(comparison: Comparison) -> Chart:
         comparison.caption,
         axis_label(axis.key),
         series,
-        y_label=style.AOI_MS_LABEL if scaled else style.AOI_LABEL,
+        y_label=style.AOI_MS_LABEL if scaled else cost_label(first),
+        log_x=axis.key == "system.sources" and axis.values[-1] > 10 * axis.values[0],
         x_names=() if axis.numeric else [*map(shown, axis.values)],
         crossovers=comparison.crossovers,
     )
     host = first.chosen or "whichever scheme suits them at each point"
     notes = [f"Baselines run under {host}."] if first.baselines else []
+    if any(point.low is not None for one in series for point in one.points):
+        notes.append(BANDS_NOTE)
     return Chart([panel], notes=notes, legend_columns=6)
 
 
@@ -109,7 +123,9 @@ def _winner_map(comparison: Comparison) -> Figure:
         patches.append(Patch(fc="0.7", ec="w", hatch="////", label="an unranked scheme may win"))
     figure.legend(handles=patches, loc="outside upper center", ncols=3, fontsize=9)
     notes = [
-        "Numbers: how far the winner's AoI is below the next scheme's, in %." if numbered else "",
+        f"Numbers: how far the winner's {cost_label(cells[0, 0])} is below the next scheme's, in %."
+        * numbered,
+        "~: the bounds do not prove that lead." * any(x.proven is False for x in cells.values()),
         flags.legend and f"Warnings, in full in the CSV. {flags.legend}.",
     ]
     style.add_footnote(figure, notes)
@@ -129,7 +145,7 @@ def _annotate(axes: Axes, x: int, y: int, ranking: Ranking, flags: Flags, number
     if numbered and ranking.lead is not None:
         lead = 100 * ranking.lead
         text = f"{lead:.0f}" if lead >= 1 else f"{lead:.1g}"
-        axes.text(x, y, text, ha="center", va="center", fontsize=8)
+        axes.text(x, y, "~" * (not ranking.proven) + text, ha="center", va="center", fontsize=8)
     if letters := flags.of(ranking.entries):
         axes.text(x + 0.46, y + 0.44, letters, ha="right", va="top", fontsize=6, style="italic")
 

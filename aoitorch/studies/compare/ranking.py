@@ -7,6 +7,7 @@ from typing import Any
 
 from aoitorch.evaluation.entry import Entry
 from aoitorch.reporting.gists import gists
+from aoitorch.solvers.base import relative_gap
 
 _NEVER = 1e-6  # a share of slots
 
@@ -30,12 +31,14 @@ class Flags:
 
 @dataclass(frozen=True)
 class Ranking:
-    """The schemes at one operating point. AoIs within `tolerance` of each other, relative, tie."""
+    """The schemes at one operating point. Costs within `tolerance` of each other, relative, tie."""
 
     schemes: tuple[Entry, ...]
     baselines: tuple[Entry, ...] = ()
     tolerance: float = 1e-4
     chosen: str | None = None  # the user's own scheme
+    quantity: str = "AoI"  # what the cost is called
+    unit: str = "slots"
 
     def __getitem__(self, scheme: str) -> Entry:
         return {entry.scheme: entry for entry in self.schemes}[scheme]
@@ -45,8 +48,7 @@ class Ranking:
         return (*self.schemes, *self.baselines)
 
     def beats(self, one: Entry, other: Entry) -> bool:
-        doubt = (one.aoi_margin or 0) + (other.aoi_margin or 0)
-        return one.value * (1 + self.tolerance) + doubt < other.value
+        return one.value * (1 + self.tolerance) + one.doubt + other.doubt < other.value
 
     @property
     def ranked(self) -> list[Entry]:
@@ -67,22 +69,30 @@ class Ranking:
 
     @property
     def lead(self) -> float | None:
-        """By what share the winners' AoI is below the runner-up's."""
+        """By what share the winners' cost is below the runner-up's."""
         second = self.runner_up
         return 1 - self.ranked[0].value / second.value if second else None
+
+    @property
+    def proven(self) -> bool | None:
+        """Whether the best policy is below the lower bound of every ranked scheme that it beats."""
+        if self.runner_up is None:
+            return None
+        best, behind = self.ranked[0], (x for x in self.ranked if x.scheme not in self.winners)
+        return all(best.value + best.doubt < (one.lower_bound or 0) for one in behind)
 
     @property
     def undecided(self) -> tuple[str, ...]:
         """The unranked schemes that no lower bound rules out as the winner."""
         best = self.ranked[0].value if self.ranked else float("inf")
-        unranked = (one for one in self.schemes if one.status != "ok")
+        unranked = (one for one in self.schemes if one.status not in ("ok", "refused"))
         return tuple(one.scheme for one in unranked if (one.lower_bound or 0) < best)
 
     def excess(self, entry: Entry) -> float | None:
-        """AoI/best − 1, if the entry can be ranked."""
-        return (
-            entry.value / self.ranked[0].value - 1 if self.ranked and entry.status == "ok" else None
-        )
+        """cost/best − 1, if the entry can be ranked."""
+        if not self.ranked or entry.status != "ok":
+            return None
+        return relative_gap(entry.value, self.ranked[0].value)
 
     @property
     def verdict(self) -> str:
@@ -101,14 +111,21 @@ class Ranking:
         best, winners, second = self.ranked[0], self.winners, self.runner_up
         verb = "tie at" if len(winners) > 1 else "leads with" if self.undecided else "wins with"
         verb = verb if len(self.ranked) > 1 else "has"
-        parts = [f"{listed(winners)} {verb} AoI {best.value:.5g}"]
+        parts = [f"{listed(winners)} {verb} {self.quantity} {best.value:.5g}"]
+        if best.doubt:
+            parts[0] += f" ± {best.doubt:.2g}"
+        if self.quantity != "AoI":
+            parts[0] += f" ({self.unit})"
         if second:
             parts[0] += f", {percent(1 - best.value / second.value)} below {second.scheme}"
+            proof = "proven" if self.proven else "only measured, as the bounds do not prove it"
+            parts.append(f"the lead is {proof}")
         if len(best.power) > 1 and all((self[one].overlap_share or 0) < _NEVER for one in winners):
-            parts.append("the sources only take turns, so superposition gains nothing")
+            gain = " in the best policy found" if best.doubt else ", so superposition gains nothing"
+            parts.append(f"the sources only take turns{gain}")
         behind = [one for one in self.ranked if one.scheme not in winners and one is not second]
         parts += [
-            f"{one.scheme} is {percent(one.value / best.value - 1)} above the best"
+            f"{one.scheme} is {percent(relative_gap(one.value, best.value))} above the best"
             for one in behind
             if one.scheme == self.chosen
         ]
@@ -121,7 +138,11 @@ class Ranking:
 
     def rows(self) -> list[dict[str, Any]]:
         """A CSV row for each entry."""
-        shared = {"winners": " = ".join(self.winners), "verdict": self.verdict}
+        shared = {
+            "winners": " = ".join(self.winners),
+            "lead_proven": self.proven,
+            "verdict": self.verdict,
+        }
         return [one.row() | {"above_best": self.excess(one)} | shared for one in self.entries]
 
 

@@ -2,37 +2,47 @@
 
 import itertools
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
-from rich.console import Console
-from rich.progress import track
 
+from aoitorch import progress
 from aoitorch.errors import InputError
 from aoitorch.evaluation.entry import Entry
 from aoitorch.files import write_csv
 from aoitorch.model.deployment import Deployment
 from aoitorch.model.scenario import Network
-from aoitorch.model.schemes import Scheme, SeparableScheme
+from aoitorch.model.schemes import Scheme
+from aoitorch.model.uplink import Uplink
 from aoitorch.reporting import terminal
+from aoitorch.reporting.progress_bar import showing_progress
 from aoitorch.runs.channel_report import report_channel
 from aoitorch.runs.config import Device, SolveConfig, flattened, plain
 from aoitorch.runs.folder import RunFolder, claim
 from aoitorch.runs.store import write_json
 from aoitorch.settings import Keys, unknown_key
 from aoitorch.solvers.base import Solver
+from aoitorch.solvers.baselines.scheduler import SCHEDULERS
 from aoitorch.studies.cache import DEFAULT_FOLDER, Cache, CacheFolder
 from aoitorch.studies.compare.comparison import Axis, Comparison, shown
 from aoitorch.studies.compare.ranking import Ranking
+from aoitorch.studies.compare.rivals import Baseline, rank
 from aoitorch.studies.compare.sweep import SecondSweep, Sweep, with_value
 from aoitorch.studies.compare.table import show_comparison
 from aoitorch.studies.evaluator import Evaluator
 
-Baseline = Literal["threshold", "fixed_power"]
 _SCHEMES = ("oma", "noma", "tdma", "hybrid")
-_SCHEME_KEYS = {"link": "sinr", "order": "optimal", "shares": "optimal", "budget": "energy"}
+_SCHEME_KEYS = {
+    "link": "sinr",
+    "order": "optimal",
+    "shares": "optimal",
+    "budget": "energy",
+    "subchannels": None,
+    "max_superposed": None,
+}
 _ALWAYS_IN_CAPTION = ("system.sources", "system.rate", "system.power_db", "channel")
 
 
@@ -59,7 +69,9 @@ class CompareConfig(Network):
     )
     """The rivals."""
     baselines: Literal["auto"] | tuple[Baseline, ...] = Field(
-        default="auto", description="auto, or a list with none or more of threshold, fixed_power"
+        default="auto",
+        description="auto, or a list with none or more of threshold, fixed_power, "
+        + ", ".join(SCHEDULERS),
     )
     """The simple policies shown too; auto shows fewer for curves, and none for a map."""
     x: Annotated[Sweep, BeforeValidator(Sweep.parse)] = Sweep()
@@ -114,7 +126,8 @@ class CompareConfig(Network):
             raise InputError(unknown_key(f"scheme.{unknown[0]}", [*known][1:]))
         built = {
             name: kind.parse(
-                {k: v for k, v in keys.items() if k in kind.model_fields} | {"name": name}
+                {k: v for k, v in keys.items() if k in kind.model_fields and v is not None}
+                | {"name": name}
             )
             for name, kind in kinds.items()
         }
@@ -139,24 +152,23 @@ def compare(
     """Rank the schemes at each point. Without a `folder` nothing is saved or cached."""
     config = CompareConfig.parse(config)
     grid, axes = config.problems(), config.axes
-    baselines = config.baselines
-    if baselines == "auto":  # tuning a threshold can take longer than all the optima
-        by_axes: list[tuple[Baseline, ...]] = [("threshold", "fixed_power"), ("fixed_power",), ()]
-        baselines = by_axes[len(axes)]
+    baselines = len(axes) if config.baselines == "auto" else config.baselines
+    free = config.scheme["subchannels"] is None and "scheme.subchannels" not in dict(axes)
     # A bad trace stops the run here, before any solve.
-    notes = [report_channel(problems[0].build(), None, False) for problems in grid]
+    uplinks = [_first_built(problems) for problems in grid]
+    notes = [report_channel(uplink, None, False) for uplink in uplinks]
     with claim(folder) as run:
         if verbose and axes and config.deployment.given:
             terminal.say("At the first point of the sweep:")
-        report_channel(grid[0][0].build(), run.path if run else None, verbose)
+        report_channel(uplinks[0], run.path if run else None, verbose)
         evaluator = Evaluator(Cache(config.cache if run else None))
-        console = Console(stderr=True)
-        quiet = not (verbose and console.is_terminal)
-        with evaluator.cache.advice_on_interrupt():
-            rankings = tuple(
-                _ranking(one, evaluator, baselines, config.scheme.get("name"))
-                for one in track(grid, "Solving", console=console, transient=True, disable=quiet)
-            )
+        rankings = []
+        with evaluator.cache.advice_on_interrupt(), showing_progress(verbose):
+            for number, problems in enumerate(grid):
+                with progress.part_of(f"Point {number + 1} of {len(grid)}" if axes else ""):
+                    rankings.append(
+                        rank(problems, evaluator, baselines, config.scheme.get("name"), free)
+                    )
         comparison = Comparison(axes, tuple(map(_noted, rankings, notes)), config.caption())
         if run:
             _save(comparison, config, run)
@@ -167,29 +179,12 @@ def compare(
     return comparison
 
 
-def _ranking(
-    problems: list[SolveConfig],
-    evaluator: Evaluator,
-    baselines: tuple[Baseline, ...],
-    chosen: str | None,
-) -> Ranking:
-    """Baselines run under the chosen scheme; without one, under the scheme that suits them."""
-    tolerance = problems[0].solver.tolerance
-    optima = Ranking(tuple(map(evaluator.optimum, problems)), (), tolerance)
-    hosts = [
-        _at_shares(one, optima[one.scheme.name])
-        for one in problems
-        if chosen in (None, one.scheme.name)
-    ]
-    found = []
-    if "threshold" in baselines:
-        winners = [one for one in hosts if one.scheme.name in optima.winners] or hosts
-        simplest = min(winners, key=lambda one: one.scheme.count_choices(one.system.sources, 3))
-        found.append(evaluator.threshold(simplest))
-    if "fixed_power" in baselines:
-        fixed = Ranking(tuple(map(evaluator.fixed_power, hosts)), (), tolerance)
-        found.append(fixed[fixed.winners[0]] if fixed.winners else fixed.schemes[0])
-    return Ranking(optima.schemes, tuple(found), tolerance, chosen)
+def _first_built(problems: list[SolveConfig]) -> Uplink:
+    """The uplink of the first scheme that accepts the channel."""
+    for problem in problems[:-1]:
+        with suppress(InputError):
+            return problem.build()
+    return problems[-1].build()
 
 
 def _noted(ranking: Ranking, notes: list[str]) -> Ranking:
@@ -201,12 +196,6 @@ def _noted(ranking: Ranking, notes: list[str]) -> Ranking:
         )
 
     return replace(ranking, schemes=noted(ranking.schemes), baselines=noted(ranking.baselines))
-
-
-def _at_shares(problem: SolveConfig, optimum: Entry) -> SolveConfig:
-    if isinstance(problem.scheme, SeparableScheme) and optimum.shares:
-        return problem.replace(scheme=problem.scheme.with_shares(optimum.shares))
-    return problem
 
 
 def _save(comparison: Comparison, config: CompareConfig, run: RunFolder) -> None:

@@ -1,7 +1,7 @@
 """A comparison in the terminal."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from aoitorch.evaluation.entry import Entry
@@ -56,10 +56,16 @@ def _first_of_each_kind(comparison: Comparison) -> Iterator[str]:
         yield first + (f" (and {len(rest)} more like it, in compare.csv)" if rest else "")
 
 
-def _aoi_text(entry: Entry, flags: Flags) -> str:
-    aoi = "-" if entry.aoi is None else f"{entry.aoi:.4f}"
-    margin = f" ± {entry.aoi_margin:.4f}" if entry.aoi_margin else ""
-    return f"{flags.of([entry])} {aoi}{margin}".strip()
+def _cost_text(entry: Entry, flags: Flags) -> str:
+    digits = 4 if entry.value >= 0.1 else 7
+    cost = "-" if entry.aoi is None else f"{entry.value:.{digits}f}"
+    margin = f" ± {entry.doubt:.{digits}f}" if entry.doubt else ""
+    return f"{flags.of([entry])} {cost}{margin}".strip()
+
+
+def _bound_text(entry: Entry) -> str:
+    lower = "-" if entry.lower_bound is None else f"{entry.lower_bound:.6g}"
+    return lower if entry.narrowed_bound is None else f"{lower}\n({entry.narrowed_bound:.6g})"
 
 
 def _load_text(entry: Entry) -> str:
@@ -76,18 +82,31 @@ def _show_point(ranking: Ranking, caption: str, flags: Flags) -> None:
         excess = ranking.excess(entry)
         if excess is None:
             return "unranked"
-        if abs(excess) > ranking.tolerance:
+        tied = entry.scheme in ranking.winners and entry in ranking.schemes
+        if abs(excess) > ranking.tolerance and not tied:
             return ("+" if excess > 0 else "") + percent(excess)
-        return "best" if entry in ranking.schemes and len(ranking.winners) == 1 else "tie"
+        if not tied or len(ranking.winners) > 1:
+            return "tie"
+        return "leads" if ranking.undecided else "best"
 
-    def row(one: Entry) -> list[str]:
-        shares = (
-            "-" if x is None else f"{x:.1%}" for x in (one.overlap_share, one.superposed_share)
-        )
-        return [one.label, _aoi_text(one, flags), rank(one), _load_text(one), *shares]
+    def share(value: float | None) -> str:
+        return "-" if value is None else f"{value:.1%}"
 
-    header = ["policy", "AoI", "vs best", "power used", "overlap", "interfere"]
-    terminal.show_table(caption, header, map(row, ranking.entries))
+    columns: dict[str, Callable[[Entry], str]] = {"policy": lambda one: one.label}
+    if any((one.subchannels or 1) > 1 for one in ranking.entries):
+        columns["L"] = lambda one: str(one.subchannels or "-")
+    columns[f"{ranking.quantity} ({ranking.unit})"] = lambda one: _cost_text(one, flags)
+    if ranking.quantity != "AoI":
+        columns["AoI (slots)"] = lambda one: "-" if one.aoi is None else f"{one.aoi:.4f}"
+    if simulated := any(one.policy == "index" for one in ranking.schemes):
+        narrowed = any(one.narrowed_bound is not None for one in ranking.schemes)
+        columns["lower bound" + " (narrowed)" * narrowed] = _bound_text
+    columns |= {"vs best": rank, "budget used": _load_text}
+    if not simulated:
+        columns["overlap"] = lambda one: share(one.overlap_share)
+        columns["interfere"] = lambda one: share(one.superposed_share)
+    rows = ([cell(one) for cell in columns.values()] for one in ranking.entries)
+    terminal.show_table(caption, list(columns), rows)
     for one in ranking.schemes:
         if 1 < len(one.shares) <= 2 * _MOST_SOURCES_SHOWN:
             terminal.say(f"Shares of {one.scheme}: " + ", ".join(f"{x:.4f}" for x in one.shares))
@@ -96,11 +115,19 @@ def _show_point(ranking: Ranking, caption: str, flags: Flags) -> None:
 def _show_sweep(comparison: Comparison, flags: Flags) -> None:
     def row(place: dict[str, Any], ranking: Ranking) -> list[str]:
         best = "=".join(ranking.winners) + "?" * bool(ranking.undecided)
-        aoi = (_aoi_text(one, flags) for one in ranking.schemes)
-        return [*map(shown, place.values()), *aoi, best]
+        best += " (measured)" * (ranking.proven is False)
+        costs = (
+            _cost_text(one, flags) + f"\nL = {one.subchannels}" * ((one.subchannels or 1) > 1)
+            for one in ranking.schemes
+        )
+        return [*map(shown, place.values()), *costs, best]
 
     keys = [axis.key.partition(".")[2] for axis in comparison.axes]
     header = [*keys, *(one.scheme for one in comparison.rankings[0].schemes), "best"]
-    terminal.show_table(comparison.caption, header, itertools.starmap(row, comparison.points))
+    first = comparison.rankings[0]
+    title = f"{first.quantity} ({first.unit}) at {comparison.caption}"
+    terminal.show_table(title, header, itertools.starmap(row, comparison.points))
     if any(ranking.undecided for ranking in comparison.rankings):
         terminal.say("?: a scheme that could not be ranked may be better.")
+    if any(ranking.proven is False for ranking in comparison.rankings):
+        terminal.say("(measured): the bounds do not prove this lead. All other leads are proven.")

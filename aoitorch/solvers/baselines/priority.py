@@ -1,0 +1,145 @@
+"""Schedulers that rank the sources by a formula.
+
+They run on the index policy's machinery, with that formula in place of the relaxed values. So each
+source picks its level by a price that holds it to its budget, and skips a turn that it cannot
+afford. Under noma, each subchannel superposes the sources dealt to it where that gains.
+"""
+
+from abc import abstractmethod
+from dataclasses import fields, replace
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from aoitorch.errors import InputError
+from aoitorch.evaluation.calibration import calibrated, measured
+from aoitorch.model.ages import AgeState
+from aoitorch.model.channels.erasure import ErasureFading
+from aoitorch.model.tensors import CPU, exact
+from aoitorch.model.uplink import Uplink
+from aoitorch.policies.index import IndexPolicy
+from aoitorch.policies.round_robin import RoundRobinPolicy
+from aoitorch.solvers.baselines.scheduler import Scheduled, Scheduler
+from aoitorch.solvers.index.kinds import Groups, kinds_of, only_these
+from aoitorch.solvers.index.places import menu_of
+from aoitorch.solvers.index.ranking import index_policy
+from aoitorch.solvers.index.relaxation import ROUGH_TOLERANCE, relax
+from aoitorch.solvers.index.solver import cycles
+
+_AGE_ROOM = 4  # these schedulers let ages grow this much further than the index policy does
+_MOST_ENTRIES = 20_000_000
+
+
+@lru_cache(maxsize=1)  # several baselines follow one another on one uplink
+def _starting_point(uplink: Uplink, device: torch.device) -> tuple[Groups, IndexPolicy, Tensor]:
+    kinds = kinds_of(uplink)
+    menu = menu_of(only_these(uplink, kinds.chosen), len(kinds.count))
+    relaxed = relax(uplink, kinds, menu, uplink.radio.subchannels, ROUGH_TOLERANCE, device)
+    return kinds, index_policy(uplink.radio, kinds, relaxed), cycles(relaxed, kinds)
+
+
+class PriorityScheduler(Scheduler):
+    policy_type: ClassVar[type[IndexPolicy]] = IndexPolicy
+
+    @abstractmethod
+    def worth(self, state: AgeState, kinds: Uplink) -> Tensor:
+        """What a delivery counts for [S, n], in float64 states [S, 1], for each kind of source."""
+
+    def priority(self, state: AgeState) -> Tensor | None:
+        """What ranks the sources [S, 1], if not their surplus."""
+        return None
+
+    def schedule(self, uplink: Uplink, device: torch.device = CPU) -> Scheduled:
+        kinds, index, cycle = _starting_point(uplink, device)
+        room = min(_AGE_ROOM, max(1, _MOST_ENTRIES // index.worth.numel()))
+        grid = uplink.radio.ages.capped(room * index.ages.max_age).grid
+        listed = grid.states(1, CPU)
+        state = AgeState(*map(exact, listed))
+        worth = (self.worth(state, only_these(uplink, kinds.chosen)) * (state.round > 0)).T
+        priority = self.priority(state)
+        # The first prices keep the index policy's ratio to the worth of a delivery one cycle on.
+        age = cycle.ceil().long().clamp(2, index.ages.max_age)
+        shadow = None if listed.shadow is None else 0 * age
+        usual = AgeState(torch.ones_like(age), age, shadow)
+        ours = worth[kinds.group, grid.index(usual)]
+        theirs = index.worth[kinds.group, index.ages.index(usual)]
+        scale = (ours / theirs).where((ours > 0) & (theirs > 0), 1.0)
+        parts: dict[str, Any] = {
+            one.name: getattr(index, one.name) for one in fields(index) if one.init
+        }
+        policy = replace(
+            self.policy_type(**parts),
+            ages=grid,
+            worth=worth.float().contiguous(),
+            price=index.price * scale,
+            priority=None if priority is None else priority.T.float().expand_as(worth),
+        )
+        radio = uplink.radio
+        cycle = cycle.clamp(min=radio.sources / radio.subchannels / (2 if index.options else 1))
+        return Scheduled(
+            *measured(calibrated(policy, uplink, cycle, device), uplink, cycle, device)
+        )
+
+
+class RoundRobin(PriorityScheduler):
+    """Round-robin: the sources take turns, whatever their ages."""
+
+    name: str = "round_robin"
+    title: ClassVar[str] = "round-robin"
+    policy_type: ClassVar[type[IndexPolicy]] = RoundRobinPolicy
+
+    def worth(self, state: AgeState, kinds: Uplink) -> Tensor:
+        return torch.ones_like(state.age) * kinds.radio.weights
+
+
+class MaxAge(PriorityScheduler):
+    """Maximum age first: the oldest sources send."""
+
+    name: str = "max_age"
+    title: ClassVar[str] = "maximum age first"
+
+    def worth(self, state: AgeState, kinds: Uplink) -> Tensor:
+        return torch.ones_like(state.age) * kinds.radio.weights
+
+    def priority(self, state: AgeState) -> Tensor:
+        return state.age
+
+
+class MaxWeight(PriorityScheduler):
+    """Max-weight: the sources send whose delivery most lowers the expected Σ w·Δ²."""
+
+    name: str = "max_weight"
+    title: ClassVar[str] = "max-weight"
+
+    def worth(self, state: AgeState, kinds: Uplink) -> Tensor:
+        """The fall of 2w·Σ_{k<Δ} f(k), which is w(Δ² − 1) under the linear penalty."""
+        radio, oldest = kinds.radio, int(state.age.max())
+        ages = exact(torch.arange(1, oldest + 1, device=CPU))[:, None].expand(-1, radio.sources)
+        totals = torch.nn.functional.pad(radio.ages.penalty.of(ages).cumsum(0), (0, 0, 1, 0))
+        age, fresh = state.age[:, 0].long(), (state.round[:, 0].long() - 1).clamp(min=0)
+        return 2 * radio.weights * (totals[age] - totals[fresh])
+
+
+class Whittle(PriorityScheduler):
+    """Whittle's index in closed form, for tdma on the erasure link with no budget."""
+
+    name: str = "whittle"
+    title: ClassVar[str] = "Whittle's index"
+
+    def check(self, uplink: Uplink) -> None:
+        super().check(uplink)
+        radio, remedy = uplink.radio, "use solver=index, which generalises it"
+        radio.refuse("Whittle's index", ["traffic", "shadowing", "penalty"], remedy)
+        erasure = all(isinstance(one, ErasureFading) for one in uplink.fadings)
+        if not erasure or radio.limited.any() or radio.ages.max_rounds > 1:
+            raise InputError(
+                "Whittle's index has a closed form only with channel=erasure, "
+                f"system.power_db=unlimited and system.max_rounds=1: set those, or {remedy}"
+            )
+
+    def worth(self, state: AgeState, kinds: Uplink) -> Tensor:
+        """The index w·Δ(p(Δ − 1) + 2)/2, over the chance p by which the policy multiplies it."""
+        chance = torch.stack([fading.survival(exact(1.0)) for fading in kinds.fadings])
+        return kinds.radio.weights * state.age * (chance * (state.age - 1) + 2) / 2 / chance

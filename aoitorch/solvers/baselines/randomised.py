@@ -1,0 +1,156 @@
+"""The best stationary randomised policy: fixed chances to send, and a fixed mix of levels.
+
+A source's cost then depends only on σ, its chance of a delivery in a slot with an update. For each
+σ, its budget allows some best chance per try, which fixes the share of slots that it needs. A price
+on those shares divides the subchannels.
+"""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from aoitorch.errors import TooLargeError
+from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.stationary import ignoring_state
+from aoitorch.model.process import Process
+from aoitorch.model.schemes import SubchannelScheme
+from aoitorch.model.tensors import CPU, exact
+from aoitorch.model.uplink import Uplink
+from aoitorch.policies.randomised import TICKS, RandomisedPolicy
+from aoitorch.solvers.baselines.scheduler import Scheduled, Scheduler
+from aoitorch.solvers.index.kinds import kinds_of, only_these
+
+_RAREST = 1e-6  # the least σ that is tried
+_CURVE_POINTS, _GRID_POINTS, _REFINEMENTS = 48, 49, 5  # each refinement is 8 times finer
+_MOST_PROCESSES = 64  # each needs a curve of exact evaluations
+_VALUES_AT_ONCE = 2**21
+_NEVER_SUPERPOSES = (
+    "the randomised baseline is narrowed to one source on each subchannel: it never superposes, "
+    "so a better stationary randomised noma policy may exist"
+)
+
+
+class Randomised(Scheduler):
+    """The best stationary randomised policy: each source sends with a fixed chance."""
+
+    name: str = "randomised"
+    title: ClassVar[str] = "stationary randomised"
+
+    def schedule(self, uplink: Uplink, device: torch.device = CPU) -> Scheduled:
+        radio, kinds = uplink.radio, kinds_of(uplink)
+        demand = _Demand(only_these(uplink, kinds.chosen))
+        centre = torch.full_like(kinds.count, np.log(_RAREST) / 2)[:, None]
+        offsets = torch.linspace(1, -1, _GRID_POINTS, dtype=torch.float64, device=CPU) * centre
+        for _ in range(_REFINEMENTS):
+            tried = (centre + offsets).clamp(np.log(_RAREST), 0)
+            cost, share, levels, first = demand.at(tried)
+            best = _divide(cost, share, kinds.count, radio.subchannels)
+            centre, offsets = tried.gather(1, best), offsets / 8
+        share, first = (part.gather(1, best)[kinds.group, 0] for part in (share, first))
+        levels = levels.gather(1, best[..., None].expand(-1, 1, 2))[kinds.group]
+        power = radio.solo_powers_by_shadow().gather(2, levels.expand(-1, radio.ages.shadows, -1))
+        share = share.nan_to_num(posinf=0)
+        for _ in range(3):  # the curves are interpolated, so a budget may be missed slightly
+            policy = RandomisedPolicy(radio.subchannels, (share * TICKS).long(), power, first)
+            found = _evaluate(policy, uplink)
+            if found.overspend(radio) <= 0:
+                break
+            share = share * ((1 - 1e-9) * radio.budgets / found.power).clamp(max=1) ** 2
+        scheme = radio.scheme
+        assert isinstance(scheme, SubchannelScheme)
+        return Scheduled(
+            policy, found, (_NEVER_SUPERPOSES,) * (scheme.longest_queue(radio.sources) > 1)
+        )
+
+
+class _Demand:
+    """What each kind of source pays, and needs of the subchannels, for a given σ."""
+
+    def __init__(self, kinds: Uplink) -> None:
+        radio, ages = kinds.radio, kinds.radio.ages
+        self.radio, self.members = radio, dict[Process, list[int]]()
+        for kind in range(radio.sources):
+            own = replace(ages.only(kind), chains=(), shadows=1)
+            self.members.setdefault(own, []).append(kind)
+        if len(self.members) > _MOST_PROCESSES:
+            raise TooLargeError(
+                f"the randomised baseline is too large with over {_MOST_PROCESSES} different "
+                "values of traffic.rate or of the penalty's key: round them to fewer"
+            )
+        self.curves = {own: self._curve(own) for own in self.members}
+        power = radio.solo_powers_by_shadow()[..., :-1]
+        events = kinds.solo_events(power)
+        shadows = [chain.stationary for chain in ages.chains] or [exact([1.0])]
+        weight = torch.stack(shadows)[..., None]
+        self.power = (power * weight).sum(1)  # [n, levels]
+        self.chance = (events[..., events.shape[-1] // 2 :].sum(-1) * weight).sum(1)
+
+    def _curve(self, process: Process) -> Tensor:
+        """The logs [2, points] of the cost, and of the share of slots with an update."""
+        success = exact(np.geomspace(_RAREST, 1, _CURVE_POINTS))[:, None]
+        ones = torch.ones_like(success)
+        radio = replace(self.radio, ages=process, weights=ones[:, 0])
+        found = ignoring_state(radio, torch.stack([1 - success, success], -1), ones, ones)
+        return torch.stack([found.cost_per_source + 1e-9, found.send_share]).log()
+
+    def at(self, log_success: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For log σ [n, G]: cost, share (infinite if out of reach), two levels, and their mix."""
+        from scipy.interpolate import PchipInterpolator  # slow to import
+
+        figures = log_success.new_empty(2, *log_success.shape)
+        for own, rows in self.members.items():
+            knots = np.linspace(np.log(_RAREST), 0, _CURVE_POINTS)
+            curve = PchipInterpolator(knots, self.curves[own].numpy(), axis=1)
+            figures[:, rows] = exact(curve(log_success[rows].numpy())).exp()
+        (cost, ready), success = figures, log_success.exp()
+        allowed = self.radio.budgets[:, None] / (ready * success)  # power for each delivery
+        size = max(1, _VALUES_AT_ONCE // (allowed.shape[1] * self.power.shape[1]))
+        chunks = zip(
+            *(part.split(size) for part in (self.power, self.chance, allowed)), strict=True
+        )
+        chance, levels, first = map(
+            torch.cat, zip(*(_best_mix(*one) for one in chunks), strict=True)
+        )
+        share = (success / chance).where(success <= chance, torch.inf)
+        return cost * self.radio.weights[:, None], share, levels, first
+
+
+def _best_mix(power: Tensor, chance: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The best chance [n, G] whose power per delivery is allowed, its two levels, and their mix.
+
+    One is the strongest level that is cheap enough by itself, and the other uses up what it leaves.
+    """
+    power, chance = power[:, None], chance[:, None].expand(-1, allowed.shape[1], -1)
+    excess = power - allowed[..., None] * chance
+    own, cheap = chance.where(excess <= 0, 0).max(-1, keepdim=True)
+    spare = -excess.gather(2, cheap)
+    part = (spare / (spare + excess)).where((excess > 0) & (own > 0), 0)
+    best, dear = torch.lerp(own, chance, part).max(-1, keepdim=True)
+    return best[..., 0], torch.cat([dear, cheap], -1), part.gather(2, dear)[..., 0]
+
+
+def _divide(cost: Tensor, share: Tensor, count: Tensor, subchannels: int) -> Tensor:
+    """Each kind's best option [n, 1] at the least rent for which their shares fit."""
+    low, high = -40.0, 60.0  # in log rent
+    reachable = share.isfinite()
+    for _ in range(50):
+        middle = (low + high) / 2
+        best = (cost + np.exp(middle) * share).argmin(1, keepdim=True)
+        fits = count @ share.where(reachable, 0).gather(1, best)[:, 0] <= subchannels
+        low, high = (low, middle) if fits else (middle, high)
+    return (cost + float(np.exp(high)) * share).argmin(1, keepdim=True)
+
+
+def _evaluate(policy: RandomisedPolicy, uplink: Uplink) -> Performance:
+    radio, share = uplink.radio, exact(policy.ticks)[:, None] / TICKS
+    odds = torch.stack([policy.first, 1 - policy.first], -1)[:, None] * share[..., None]
+    silent = uplink.solo_events(0 * policy.power[..., :1])[:, :, 0] * (1 - share[..., None])
+    events = (uplink.solo_events(policy.power) * odds[..., None]).sum(2) + silent
+    found = ignoring_state(radio, events, (policy.power * odds).sum(2), share, tail=True)
+    peak = (policy.power * (odds > 0)).amax((1, 2)) * radio.subchannels
+    # The number picked is the whole part of the chances' sum, or one more.
+    overlap = min(1.0, max(0.0, float(found.send_share.sum()) - 1))
+    return replace(found, peak_power=peak, overlap_share=overlap)

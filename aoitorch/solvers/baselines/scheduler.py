@@ -1,0 +1,68 @@
+"""What the field's usual schedulers share, as options of `solver`."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar, Literal, NamedTuple, get_args
+
+import torch
+
+from aoitorch.errors import InputError
+from aoitorch.evaluation.performance import BUDGET_MARGIN, Performance
+from aoitorch.model.tensors import CPU
+from aoitorch.model.uplink import Uplink
+from aoitorch.policies.base import Policy
+from aoitorch.solvers.auto import Auto
+from aoitorch.solvers.base import Solution, Solver, baseline_fields, relative_gap
+from aoitorch.solvers.index.solver import check_indexable
+
+SchedulerName = Literal["round_robin", "max_age", "max_weight", "randomised", "whittle"]
+SCHEDULERS: tuple[SchedulerName, ...] = get_args(SchedulerName)
+
+
+class Scheduled(NamedTuple):
+    policy: Policy
+    performance: Performance
+    notes: tuple[str, ...] = ()
+
+
+class Scheduler(Solver):
+    """A baseline for tdma or noma. As a solver it also gives the default solver's bound."""
+
+    title: ClassVar[str]  # in tables
+
+    @classmethod
+    def named(cls, name: str) -> "Scheduler":
+        found = Solver.parse(name)
+        if not isinstance(found, Scheduler):
+            raise InputError(f"{name[:80]} is no baseline: use one of {', '.join(SCHEDULERS)}")
+        return found
+
+    def check(self, uplink: Uplink) -> None:
+        """Raise InputError if this baseline is not defined for the uplink."""
+        check_indexable(uplink, f"the baseline {self.name}")
+
+    @abstractmethod
+    def schedule(self, uplink: Uplink, device: torch.device = CPU) -> Scheduled:
+        """The policy and its figures, on an uplink that passes `check` and has its L chosen."""
+
+    def solve(self, uplink: Uplink, device: torch.device = CPU) -> Solution:
+        self.check(uplink)
+        best = Auto(tolerance=self.tolerance).solve(uplink, device)
+        policy, performance, notes = self.schedule(best.uplink, device)
+        details = {k: v for k, v in best.details.items() if k.startswith("fixed_power")}
+        gap = relative_gap(performance.cost, best.cost)
+        if best.solver == "index":
+            details |= baseline_fields(index=best.performance) | {"index_gap": gap}
+        else:
+            details |= {"optimum": best.cost, "gap": gap}
+        narrowing = [note for note in best.notes if "narrowed" in note]
+        return replace(
+            best,
+            policy=policy,
+            performance=performance,
+            converged=False,
+            within_budgets=performance.overspend(best.uplink.radio) <= BUDGET_MARGIN,
+            notes=(*narrowing, *notes),
+            details=details,
+            solver=self.name,
+        )

@@ -1,0 +1,111 @@
+"""Solving the schemes and baselines of one operating point, each by the solver that suits it."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Literal
+
+from aoitorch.errors import InputError, TooLargeError
+from aoitorch.evaluation.entry import Entry
+from aoitorch.model.schemes import SeparableScheme, SubchannelScheme
+from aoitorch.runs.config import SolveConfig
+from aoitorch.solvers.auto import Auto
+from aoitorch.solvers.baselines.scheduler import Scheduler, SchedulerName
+from aoitorch.solvers.certified.problem import check_size
+from aoitorch.solvers.index.solver import Index
+from aoitorch.studies.compare.ranking import Ranking
+from aoitorch.studies.evaluator import Evaluator
+
+Baseline = Literal["threshold", "fixed_power"] | SchedulerName
+_FOR_MANY_SOURCES: tuple[Baseline, ...] = ("round_robin", "max_age", "max_weight", "randomised")
+
+
+def rank(
+    problems: Sequence[SolveConfig],
+    evaluator: Evaluator,
+    baselines: tuple[Baseline, ...] | int,
+    chosen: str | None,
+    free_subchannels: bool,
+) -> Ranking:
+    """`baselines` lists them, or is the number of swept keys, from which they are chosen.
+
+    With `free_subchannels`, every scheme gets its best L as soon as one needs the index solver.
+    """
+    many = any(map(_needs_index, problems))
+    problems = [_prepared(one, many and free_subchannels) for one in problems]
+    tolerance, penalty = problems[0].solver.tolerance, problems[0].penalty
+    entries = tuple(_unless_refused(evaluator.optimum, one, "optimal") for one in problems)
+    optima = Ranking(entries, (), tolerance)
+    if isinstance(baselines, int):  # some baselines take longer than all the optima
+        table = _FOR_MANY_SOURCES if many else ("threshold",)
+        by_axes: list[tuple[Baseline, ...]] = [(*table, "fixed_power"), ("fixed_power",), ()]
+        baselines = by_axes[baselines]
+    hosts = [
+        _as_solved(one, optima[one.scheme.name])
+        for one in problems
+        if chosen in (None, one.scheme.name)
+    ]
+    hosts = [one for one in hosts if optima[one.scheme.name].status != "refused"] or hosts
+    order = sorted(baselines, key=lambda name: name == "fixed_power")
+    found = tuple(_baseline(name, hosts, optima, evaluator) for name in dict.fromkeys(order))
+    return Ranking(entries, found, tolerance, chosen, penalty.quantity, penalty.unit)
+
+
+def _needs_index(problem: SolveConfig) -> bool:
+    if not isinstance(problem.scheme, SubchannelScheme):
+        return False
+    if not isinstance(problem.solver, Auto | Scheduler):
+        return isinstance(problem.solver, Index)
+    try:
+        check_size(problem.build().radio)
+    except InputError as error:
+        return isinstance(error, TooLargeError)
+    return False
+
+
+def _prepared(problem: SolveConfig, free_subchannels: bool) -> SolveConfig:
+    """The index solver has no part in a scheme without subchannels, so that gets the default."""
+    if isinstance(problem.scheme, SubchannelScheme):
+        scheme = problem.scheme.replace(subchannels="auto") if free_subchannels else problem.scheme
+        return problem.replace(scheme=scheme)
+    if isinstance(problem.solver, Index):
+        return problem.replace(solver=Auto(tolerance=problem.solver.tolerance))
+    return problem
+
+
+def _unless_refused(
+    solve: Callable[[SolveConfig], Entry], problem: SolveConfig, policy: str
+) -> Entry:
+    """One rival's refusal, as of noma on the erasure link, leaves the others to be compared."""
+    try:
+        return solve(problem)
+    except InputError as error:
+        note = f"it is not ranked here, as {error}"
+        return Entry(scheme=problem.scheme.name, policy=policy, status="refused", warnings=(note,))
+
+
+def _as_solved(problem: SolveConfig, optimum: Entry) -> SolveConfig:
+    """Baselines take the optimum's shares or subchannels."""
+    scheme = problem.scheme
+    if isinstance(scheme, SeparableScheme) and optimum.shares:
+        return problem.replace(scheme=scheme.with_shares(optimum.shares))
+    if isinstance(scheme, SubchannelScheme):
+        return problem.replace(scheme=scheme.with_subchannels(optimum.subchannels or scheme.parts))
+    return problem
+
+
+def _baseline(
+    name: Baseline, hosts: list[SolveConfig], optima: Ranking, evaluator: Evaluator
+) -> Entry:
+    """Fixed power runs where it does best. The others run under the best scheme that they suit."""
+    if name == "fixed_power":
+        found = tuple(_unless_refused(evaluator.fixed_power, one, "fixed power") for one in hosts)
+        fixed = Ranking(found, (), optima.tolerance)
+        return fixed[fixed.winners[0]] if fixed.winners else fixed.schemes[0]
+    solve, title = evaluator.threshold, "threshold"
+    if name != "threshold":
+        solve, title = partial(evaluator.scheduler, name=name), Scheduler.named(name).title
+        hosts = [one for one in hosts if isinstance(one.scheme, SubchannelScheme)] or hosts
+    rivals = Ranking(tuple(optima[one.scheme.name] for one in hosts), (), optima.tolerance)
+    best = [one for one in hosts if one.scheme.name in rivals.winners] or hosts
+    simplest = min(best, key=lambda one: one.scheme.count_choices(min(24, one.system.sources), 3))
+    return _unless_refused(solve, simplest, title)

@@ -1,0 +1,2 @@
+name: max_weight
+tolerance: 1.0e-4

@@ -1,0 +1,2 @@
+name: randomised
+tolerance: 1.0e-4

@@ -1,0 +1,2 @@
+name: round_robin
+tolerance: 1.0e-4

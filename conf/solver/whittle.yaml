@@ -1,0 +1,2 @@
+name: whittle
+tolerance: 1.0e-4
