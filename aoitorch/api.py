@@ -15,8 +15,9 @@ from aoitorch.model.traffic import Traffic
 from aoitorch.policies.base import Policy
 from aoitorch.policies.table import TablePolicy
 from aoitorch.runs.config import SolveConfig
-from aoitorch.runs.evaluate import EvaluateConfig, evaluate, open_run
-from aoitorch.runs.export import ExportConfig, export
+from aoitorch.runs.evaluate import EvaluateConfig, open_run
+from aoitorch.runs.export import ExportConfig
+from aoitorch.runs.given_run import evaluate, export
 from aoitorch.runs.outside_policy import score
 from aoitorch.runs.solve import solve
 from aoitorch.runs.train import TrainConfig, resume, train

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import os
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import entry_points
@@ -46,10 +47,34 @@ class Settings(BaseModel):
             return values
         if not isinstance(values, Mapping):
             raise InputError(f"{cls.group or 'the config'} must be a group of keys, not {values!r}")
+        values = cls._grouped(values)
         try:
             return cls.model_validate(values)
         except ValidationError as error:
             raise InputError(cls._explain(error, values)) from None
+
+    @classmethod
+    def _grouped(cls, values: Mapping[Any, Any]) -> dict[Any, Any]:
+        """Plain values, with each dotted key moved into its group. A later key overrides.
+
+        Only the first dot counts here. The group splits the rest, as only it knows where keys end
+        and a user's own names, which may hold dots, begin.
+        """
+        found: dict[Any, Any] = {}
+        for key, value in _plain(values).items():
+            group, dot, field = str(key).partition(".")
+            if dot and group in cls.model_fields:
+                found[group] = _keys_of(found.get(group)) | {field: value}
+            elif key in found:  # its dotted keys came first
+                found[key] = found[key] | _keys_of(value)
+            else:
+                found[key] = value
+        for key in found.keys() & cls.model_fields.keys():
+            if isinstance(found[key], dict) and "name" not in found[key]:
+                default = cls.model_fields[key].get_default(call_default_factory=True)
+                if isinstance(default, Named):
+                    found[key] = {"name": default.name} | found[key]
+        return found
 
     def replace(self, **changes: object) -> Self:
         """A validated copy with some fields changed."""
@@ -151,6 +176,28 @@ def unknown_key(key: str, known: list[str]) -> str:
     close = difflib.get_close_matches(key.rpartition(".")[2], known, n=1)
     guess = f"did you mean {close[0]}? " if close else ""
     return f"{key} is not a key here: {guess}this group has {', '.join(known) or 'no keys'}"
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, tensors, ranges and paths as the numbers, lists and text that a file would give."""
+    if isinstance(value, Mapping):
+        return {key: _plain(one) for key, one in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    return list(value) if isinstance(value, range) else value
+
+
+def _keys_of(group: object) -> dict[Any, Any]:
+    """The keys of a group that is given as keys, as parsed settings, by name, or not at all."""
+    if isinstance(group, Settings):
+        return {key: one for key, one in group if key in {"name", *group.model_fields_set}}
+    if isinstance(group, dict):
+        return group
+    return {} if group is None else {"name": group}
 
 
 def per_source(value: T | tuple[T, ...], sources: int, key: str) -> tuple[T, ...]:

@@ -1,5 +1,8 @@
 """How often a policy picks each level in each state, measured by simulation."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -11,6 +14,7 @@ from aoitorch.model.tensors import CPU
 from aoitorch.policies.base import Policy
 
 _MOST_AGE_MAPPED = 250
+_SOURCES_AT_ONCE, _FEWEST_COPIES = 512, 8  # more would make a step slower
 
 
 def levels_of(action: Transmission, radio: Radio, state: AgeState | None = None) -> Tensor:
@@ -56,3 +60,33 @@ def count_actions(
         counts.index_put_(cell, counts.new_ones(()), accumulate=True)
         state, _ = env.step(state, action, generator)
     return counts.to(CPU)
+
+
+class Choices(NamedTuple):
+    """What one source did in many simulated slots. Tensors are [slots], on the CPU."""
+
+    state: AgeState
+    power: Tensor  # slot-average, linear; 0 is idle
+
+    def where(self, kept: Tensor) -> "Choices":
+        return Choices(AgeState(*(part[kept] for part in self.state)), self.power[kept])
+
+
+@torch.no_grad()
+def sample_choices(
+    policy: Policy, env: UplinkEnv, generator: torch.Generator, steps: int, sources: Sequence[int]
+) -> list[Choices]:
+    """Run any policy for `steps` slots from the start state, and watch these sources (from 0)."""
+    policy, radio, slots = policy.to(env.device), env.radio, []
+    watched = torch.tensor(sources, device=env.device)
+    state = env.reset(max(_FEWEST_COPIES, _SOURCES_AT_ONCE // radio.sources), generator)
+    policy.start()
+    for _ in range(steps):
+        action = radio.sendable(policy.act(state, generator), state)
+        slots.append([part.index_select(1, watched) for part in (*state, action.power)])
+        state, _ = env.step(state, action, generator)
+    *states, power = (torch.cat(part).to(CPU).T for part in zip(*slots, strict=True))
+    return [
+        Choices(AgeState(*(part[row].long() for part in states)), own)
+        for row, own in enumerate(power)
+    ]

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from aoitorch.brief import Brief
 from aoitorch.evaluation.tail import AgeTail
 from aoitorch.model.radio import Radio
 from aoitorch.model.schemes import SubchannelScheme
@@ -17,7 +18,7 @@ BUDGET_MARGIN = 0.01  # a learned policy may overspend by this much
 
 
 @dataclass(frozen=True, eq=False)
-class Performance:
+class Performance(Brief):
     """Long-run averages from the start state. Tensors are [N], float64, on the CPU."""
 
     aoi: float  # Σ weight × aoi_per_source

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from aoitorch.brief import Brief
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import InputError
 from aoitorch.evaluation.performance import Performance
@@ -177,7 +178,7 @@ class ReplayEnv(UplinkEnv):
 
 
 @dataclass(frozen=True, eq=False)
-class Replay:
+class Replay(Brief):
     performance: Performance  # its margins cover the simulation and the length of the traces
     on_these_traces: Performance  # the same, with the simulation's margins alone
     method: tuple[str, ...]  # how each source's trace was played

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from aoitorch.brief import Brief
 from aoitorch.evaluation.space import Chain, by_source
 from aoitorch.model.process import Process
 from aoitorch.model.tensors import CPU, exact
@@ -18,7 +19,7 @@ _NEGLIGIBLE = 1e-12  # in cost or age, however long the rest of the tail is
 
 
 @dataclass(frozen=True, eq=False)
-class AgeTail:
+class AgeTail(Brief):
     """Float64, on the CPU. Ages are Δ in slots, without the half slot that the AoI adds."""
 
     # For each source, the share of slots at Δ = 1, 2, ... The last entry holds all older ones.

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from aoitorch.brief import Brief
 from aoitorch.errors import InputError
 from aoitorch.model.action import Choice, Transmission
 from aoitorch.model.ages import AgeState
@@ -21,7 +22,7 @@ _NO_BUDGET = 1e37  # near the largest float32
 
 
 @dataclass(frozen=True, eq=False)
-class Radio:
+class Radio(Brief):
     """The sources, their budgets and their power levels. This is all that an agent is given."""
 
     scheme: Scheme

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from aoitorch.brief import Brief
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import all_digits
 from aoitorch.model.channels import Fading
@@ -18,7 +19,7 @@ from aoitorch.model.tensors import CPU, exact
 
 
 @dataclass(frozen=True, eq=False)
-class Uplink:
+class Uplink(Brief):
     """Float64, on the CPU. Build one with `Scenario.build`."""
 
     radio: Radio

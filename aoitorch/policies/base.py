@@ -5,12 +5,13 @@ from typing import Any, ClassVar, Self
 
 import torch
 
+from aoitorch.brief import Brief
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState
 from aoitorch.model.radio import Radio
 
 
-class Policy(ABC):
+class Policy(Brief, ABC):
     """A frozen, possibly randomised rule from states to physical transmissions."""
 
     kind: ClassVar[str] = ""  # names the module of `aoitorch.policies` that can restore it
@@ -23,7 +24,7 @@ class Policy(ABC):
         """The policy ready to act in a float32 environment on `device`."""
         return self
 
-    def start(self) -> None:  # noqa: B027 (most policies have no memory)
+    def start(self) -> None:
         """Forget earlier slots: the next `act` is the first of a run."""
 
     def fits(self, radio: Radio) -> bool:

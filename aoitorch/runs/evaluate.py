@@ -27,6 +27,7 @@ from aoitorch.reporting import terminal
 from aoitorch.runs.channel_report import report_channel
 from aoitorch.runs.config import Device, Seed, pick_device
 from aoitorch.runs.folder import RunFolder, claim
+from aoitorch.runs.simulated import Simulated
 from aoitorch.runs.store import write_json
 from aoitorch.settings import Keys, Settings, Whole
 from aoitorch.traces.diagnostics import REPLAY_ADVICE
@@ -62,7 +63,9 @@ class EvaluateConfig(Settings):
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class Evaluation(Simulated):
+    """The result of `evaluate`."""
+
     radio: Radio
     simulated: Performance
     exact: Performance | None  # where the policy is a table that fits
@@ -163,7 +166,9 @@ def evaluate(
         if replayed:
             warnings = [warning.removesuffix(f"; {REPLAY_ADVICE}") for warning in warnings]
             warnings += [f"in the replay, {warning}" for warning in replayed.warnings(radio)]
-        evaluation = Evaluation(radio, simulated, exact, config.slots, warnings, replayed)
+        evaluation = Evaluation(
+            radio, simulated, exact, config.slots, warnings, replayed, policy=policy, uplink=uplink
+        )
         if run:
             run.save_config(config)
             write_json(run.result, evaluation.record())

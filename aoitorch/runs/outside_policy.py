@@ -1,6 +1,7 @@
 """Scoring a policy that was made elsewhere."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
@@ -26,4 +27,4 @@ def score(
     references = References.of(config.build(), config.solver, device)
     if not isinstance(policy, Policy):
         policy = FunctionPolicy(policy, references.uplink.radio)
-    return Score.of([policy], references, device, seed)
+    return replace(Score.of([policy], references, device, int(seed)), config=config)

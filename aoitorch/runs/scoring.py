@@ -1,12 +1,13 @@
 """A policy's figures beside the optimum and the baselines."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
+from aoitorch.brief import Brief
 from aoitorch.errors import InputError, TooLargeError
 from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.simulation import assess, margin
@@ -14,8 +15,11 @@ from aoitorch.model.schemes import SeparableScheme
 from aoitorch.model.tensors import exact
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
+from aoitorch.runs.config import SolveConfig
+from aoitorch.runs.result import Result
+from aoitorch.runs.solution import Solution
 from aoitorch.solvers.auto import Auto
-from aoitorch.solvers.base import Solution, Solver, baseline_fields, relative_gap
+from aoitorch.solvers.base import Solver, baseline_fields, relative_gap
 from aoitorch.solvers.baselines.fixed_power import fixed_power
 from aoitorch.solvers.baselines.scheduler import Scheduler
 from aoitorch.solvers.baselines.threshold import tune_threshold
@@ -26,7 +30,7 @@ _MOST_SOURCES_FOR_THRESHOLD = 16
 
 
 @dataclass(frozen=True, eq=False)
-class References:
+class References(Brief):
     """What a policy is measured against."""
 
     uplink: Uplink  # with any free shares or subchannels chosen
@@ -47,7 +51,7 @@ class References:
         for rival in rivals.values():
             rival.check(uplink)
         try:
-            found = reference_solver(solver).solve(uplink, device)
+            found = Solution.of(reference_solver(solver).solve(uplink, device))
             uplink = found.uplink
         except TooLargeError as error:
             if uplink.radio.scheme.is_open:
@@ -101,19 +105,24 @@ def reference_solver(solver: Solver) -> Solver:
 
 
 @dataclass(frozen=True, eq=False)
-class Score:
+class Score(Result):
     """The figures of frozen policies (replicas) on the true channel. The first is the result."""
 
     references: References
     replicas: tuple[Performance, ...]
+    policy: Policy  # the first
+    config: SolveConfig | None = None
 
     @classmethod
     def of(
         cls, policies: Sequence[Policy], references: References, device: torch.device, seed: int
     ) -> "Score":
-        return cls(
-            references, tuple(assess(one, references.uplink, device, seed) for one in policies)
-        )
+        replicas = tuple(assess(one, references.uplink, device, seed) for one in policies)
+        return cls(references, replicas, policies[0])
+
+    @property
+    def uplink(self) -> Uplink:
+        return self.references.uplink
 
     @property
     def performance(self) -> Performance:
@@ -131,6 +140,13 @@ class Score:
         for number, replica in enumerate(self.replicas[1:], start=2):
             found += [f"replica {number}: {warning}" for warning in replica.warnings(radio)]
         return found
+
+    def _beside(self) -> Mapping[str, Performance]:
+        return {"scored": self.performance} | self.references.performances
+
+    def _proof(self) -> Mapping[str, object]:
+        bounds = self.references.bound_fields(self.performance) if self.gap is None else {}
+        return {"gap": self.gap} | {name: one for name, one in bounds.items() if "gap" in name}
 
     def record(self) -> dict[str, Any]:
         references = self.references

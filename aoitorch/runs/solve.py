@@ -8,9 +8,9 @@ from aoitorch.reporting.progress_bar import showing_progress
 from aoitorch.runs.channel_report import report_channel
 from aoitorch.runs.config import SolveConfig, pick_device
 from aoitorch.runs.folder import RunFolder, claim
+from aoitorch.runs.solution import Solution
 from aoitorch.runs.store import save_policy, write_json
 from aoitorch.settings import Keys
-from aoitorch.solvers.base import Solution
 from aoitorch.solvers.baselines.fixed_power import fixed_power
 
 
@@ -23,7 +23,7 @@ def solve(
     with claim(folder) as run:
         notes = report_channel(uplink, run.path if run else None, verbose)
         with showing_progress(verbose):
-            solution = config.solver.solve(uplink, pick_device(config.device))
+            solution = Solution.of(config.solver.solve(uplink, pick_device(config.device)), config)
         solution = replace(solution, notes=(*notes, *solution.notes))
         if run:
             run.save_setup(config, solution.uplink)

@@ -1,11 +1,9 @@
 """One `train` run, new or resumed."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, SerializeAsAny
-from torch import Tensor
 
 from aoitorch.agents.base import Learner
 from aoitorch.agents.loop import Trainer, Training, derived_seed
@@ -14,7 +12,6 @@ from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.simulation import assess
 from aoitorch.files import shell_word, write_csv
 from aoitorch.model.uplink import Uplink
-from aoitorch.policies.base import Policy
 from aoitorch.reporting import terminal
 from aoitorch.reporting.progress_bar import showing_progress
 from aoitorch.runs.channel_report import report_channel
@@ -24,6 +21,7 @@ from aoitorch.runs.identity import check_same_traces, check_unchanged
 from aoitorch.runs.monitor import Monitor
 from aoitorch.runs.scoring import References, Score, reference_solver
 from aoitorch.runs.store import load_record, save_policy, write_json
+from aoitorch.runs.trained import Trained
 from aoitorch.settings import Keys
 from aoitorch.solvers.baselines.scheduler import SCHEDULERS, Scheduler, SchedulerName
 
@@ -41,29 +39,6 @@ class TrainConfig(SolveConfig):
         default=(), description=f"a list with none or more of {', '.join(SCHEDULERS)}"
     )
     """The schedulers to show too, beside fixed power and the threshold policy."""
-
-
-@dataclass(frozen=True, eq=False)
-class Trained:
-    policy: Policy  # frozen; the first replica's
-    score: Score
-    multipliers: Tensor  # [N]
-    slots: int
-    curve: list[dict[str, float]]  # by TensorBoard tag, and `slots`
-    stale_optimum: Performance | None  # after a gain change: the policy that was optimal before it
-    notes: tuple[str, ...]
-
-    def record(self) -> dict[str, Any]:
-        """The content of result.json, but for its format number."""
-        record = self.score.record()
-        warnings = [*self.notes, *record.pop("warnings")]
-        record |= {"multipliers": self.multipliers.tolist(), "slots": self.slots}
-        if self.stale_optimum:
-            radio = self.score.references.uplink.radio
-            record["stale_optimum_aoi"] = self.stale_optimum.aoi
-            record["stale_optimum_overspend"] = self.stale_optimum.overspend(radio)
-            warnings += [f"the stale optimum: {one}" for one in self.stale_optimum.warnings(radio)]
-        return record | {"warnings": warnings}
 
 
 def train(
@@ -158,7 +133,7 @@ def _run(
         notes = [*notes, *trainer.agent.warnings()]
         prices = trainer.agent.multipliers[0].cpu().double()
         trained = Trained(
-            policies[0], score, prices, trainer.slots, trainer.curve, stale, tuple(notes)
+            policies[0], score, prices, trainer.slots, trainer.curve, stale, tuple(notes), config
         )
         record = trained.record()
         if run:

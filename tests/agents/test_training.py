@@ -143,5 +143,5 @@ def test_an_agent_is_given_nothing_of_the_true_channel():
         uplink(f"assumed=rayleigh {true}").radio
         for true in ("", "channel=rician channel.mean_gain_db=9")
     ]
-    assert repr(radios[0]) == repr(radios[1])
+    assert repr(vars(radios[0])) == repr(vars(radios[1]))
     assert torch.equal(radios[0].level_table, radios[1].level_table)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from aoitorch.evaluation.entry import Entry
+from aoitorch.studies.compare.notebook import ComparisonResult
 from aoitorch.studies.compare.ranking import Flags, Ranking
 
 
@@ -62,7 +63,9 @@ def crossovers_along(axis: Axis, rankings: Sequence[Ranking]) -> Iterator[Crosso
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(ComparisonResult):
+    """The result of `compare`: the schemes, ranked at each point of the grid."""
+
     axes: tuple[Axis, ...]
     rankings: tuple[Ranking, ...]  # one for each point of the grid; the last axis runs fastest
     caption: str  # the settings that are not swept

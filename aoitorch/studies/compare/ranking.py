@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from aoitorch.brief import Brief
 from aoitorch.evaluation.entry import Entry
 from aoitorch.reporting.gists import gists
 from aoitorch.solvers.base import relative_gap
@@ -30,7 +31,7 @@ class Flags:
 
 
 @dataclass(frozen=True)
-class Ranking:
+class Ranking(Brief):
     """The schemes at one operating point. Costs within `tolerance` of each other, relative, tie."""
 
     schemes: tuple[Entry, ...]
@@ -39,6 +40,9 @@ class Ranking:
     chosen: str | None = None  # the user's own scheme
     quantity: str = "AoI"  # what the cost is called
     unit: str = "slots"
+
+    def _facts(self) -> dict[str, object]:
+        return {"winners": self.winners} | {one.label: one.value for one in self.entries}
 
     def __getitem__(self, scheme: str) -> Entry:
         return {entry.scheme: entry for entry in self.schemes}[scheme]

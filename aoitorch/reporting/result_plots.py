@@ -1,0 +1,91 @@
+"""A policy, a learning curve or an age distribution, drawn on the caller's axes."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator
+from torch import Tensor
+
+from aoitorch.model.radio import Radio
+from aoitorch.reporting import style
+from aoitorch.reporting.frames import share_older
+from aoitorch.reporting.power_map import PowerMap
+
+_RAREST_SHOWN = 1e-6  # a share of slots
+_MOST_IN_LEGEND = 10
+_IDLE_HEIGHT = 0.07  # of the range of powers
+_LOG_FROM_RATIO = 4  # of the largest value to the smallest
+_REFERENCE_COLOURS = (style.VERMILION, style.GREEN, style.GREY, style.PURPLE, style.ORANGE)
+
+
+def given_or_new(axes: Axes | None) -> Axes:
+    if axes is not None:
+        return axes
+    from matplotlib import pyplot  # it picks a backend, so only a new figure may import it
+
+    return pyplot.subplots(figsize=(5.6, 3.6), layout="constrained")[1]
+
+
+def draw_policy(axes: Axes, found: PowerMap, radio: Radio, title: str) -> None:
+    """Idle slots get a strip below the lowest power. Ages that did not occur are grey."""
+    low, high = found.db_edges[[0, -1]]
+    height = _IDLE_HEIGHT * (high - low)
+    mesh = axes.pcolormesh(
+        found.age_edges,
+        np.concatenate([[low - height], found.db_edges]),
+        np.vstack([found.idle, found.sending]),
+        cmap=colormaps["Blues"].with_extremes(bad="0.85"),
+        norm=PowerNorm(0.5, vmin=0, vmax=1),
+    )
+    axes.axhline(low, color="black", linewidth=0.8)
+    ticks = [one for one in MaxNLocator(6).tick_values(low, high) if low + height < one <= high]
+    axes.set_yticks([low - height / 2, *ticks], ["idle", *(f"{one:g}" for one in ticks)])
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    unit = "dBm" if radio.units.in_milliwatts else "dB"
+    axes.set(xlabel="age Δ (slots)", ylabel=f"power over the slot ({unit})", title=title)
+    axes.figure.colorbar(mesh, ax=axes, label="probability", ticks=[0, 0.1, 0.25, 0.5, 1])
+
+
+def draw_ages(axes: Axes, shares: Mapping[int, Tensor], radio: Radio, tail: bool) -> None:
+    """For each source by its number, the share of slots past each age, or else at it."""
+    slot_ms = radio.units.slot_ms
+    for number, own in shares.items():
+        older = share_older(own).numpy()
+        shown = 1 + int((older >= (_RAREST_SHOWN if tail else 1e-3)).sum())
+        values = (np.where(older > 0, older, np.nan) if tail else own.numpy())[:shown]
+        axes.step(
+            np.arange(1, shown + 1) * (slot_ms or 1),
+            values,
+            where="post" if tail else "mid",
+            label=f"source {number}",
+        )
+    if tail:
+        axes.set(yscale="log", ylim=(_RAREST_SHOWN, 1.5))
+    axes.set_xlabel(f"age ({'ms' if slot_ms else 'slots'})")
+    axes.set_ylabel(f"share of slots {'with an older' if tail else 'at this'} age")
+    if len(shares) <= _MOST_IN_LEGEND:
+        axes.legend(frameon=False)
+
+
+def draw_curve(
+    axes: Axes,
+    slots: Sequence[float],
+    values: Sequence[float],
+    references: Mapping[str, float],
+    label: str,
+) -> None:
+    """A learner's curve, and a flat line for each reference."""
+    axes.plot(slots, values, color=style.BLUE, label="learned")
+    for (name, value), colour in zip(references.items(), _REFERENCE_COLOURS, strict=False):
+        axes.axhline(value, color=colour, linestyle="--", linewidth=1, label=name)
+    drawn = [*values, *references.values()]
+    if min(drawn) > 0 and max(drawn) > _LOG_FROM_RATIO * min(drawn):
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter(LogFormatter())
+        axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.set(xlabel="slots", ylabel=label)
+    axes.legend(frameon=False)

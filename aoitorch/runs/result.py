@@ -1,0 +1,211 @@
+"""What the results of solve, train, score and evaluate have in common."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from aoitorch.brief import Brief, Sheet, short
+from aoitorch.envs.batched import UplinkEnv
+from aoitorch.errors import InputError
+from aoitorch.evaluation.action_maps import Choices, sample_choices
+from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.tail import AgeTail
+from aoitorch.model.tensors import CPU, seeded
+from aoitorch.model.uplink import Uplink
+from aoitorch.policies.base import Policy
+from aoitorch.policies.table import table_of
+from aoitorch.reporting import frames
+from aoitorch.reporting.power_map import power_maps
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+_WATCHED_STEPS = (1000, 10_000)  # the fewest and the most
+_WATCHED_AGES = 20  # a policy is watched for this many times its oldest source's mean age
+_MAP_ROWS, _MAP_COLUMNS = 40, 120
+
+
+class Result(Brief):
+    """A policy and what it achieves.
+
+    Every result has `aoi`, `cost`, `power`, `gap` and `warnings`, and the `policy`, `uplink` and
+    `performance` that they come from.
+    """
+
+    if TYPE_CHECKING:  # each result has these, as a field or as a property
+
+        @property
+        def policy(self) -> Policy: ...
+        @property
+        def uplink(self) -> Uplink: ...
+        @property
+        def performance(self) -> Performance: ...
+        @property
+        def gap(self) -> float | None: ...
+        @property
+        def warnings(self) -> list[str]: ...
+        def record(self) -> dict[str, Any]: ...
+
+    @property
+    def aoi(self) -> float:
+        """The weighted sum of the sources' mean ages, in slots."""
+        return self.performance.aoi
+
+    @property
+    def cost(self) -> float:
+        """What is minimised. It equals `aoi` unless a penalty was chosen."""
+        return self.performance.cost
+
+    @property
+    def power(self) -> NDArray[np.float64]:
+        """Each source's mean power, linear."""
+        return self.performance.power.numpy().copy()
+
+    def policy_frame(self) -> "DataFrame":
+        """The policy, with a row for each state and each action taken in it.
+
+        A table is listed in full. Any other policy is simulated, and `slots` then counts how often
+        each source used each power in each of its own states.
+        """
+        frames.pandas()
+        if (table := table_of(self.policy)) is not None:
+            return frames.table_frame(table, self.uplink.radio)
+        return frames.choices_frame(self._watch(range(self.uplink.radio.sources)))
+
+    def age_frame(self) -> "DataFrame":
+        """For each source and age Δ, the `share` of slots at it and the `share_older` than it."""
+        return frames.age_frame(self._tail(), self.uplink.radio)
+
+    def comparison_frame(self) -> "DataFrame":
+        """The figures of this policy and of those that it is set beside, a row for each."""
+        radio = self.uplink.radio
+        rows = [
+            {"policy": name, "aoi": one.aoi, "aoi_margin": one.aoi_margin, "cost": one.cost}
+            | ({"aoi_ms": radio.units.milliseconds(one.aoi)} if radio.units.slot_ms else {})
+            | {"overspend": one.overspend(radio)}
+            | {f"power_{n}": power for n, power in enumerate(one.power.tolist(), start=1)}
+            for name, one in self._beside().items()
+        ]
+        return frames.pandas().DataFrame(rows)
+
+    def plot_policy(
+        self,
+        ax: "Axes | None" = None,
+        source: int = 1,
+        round: int | None = None,
+        shadow: int | None = None,
+    ) -> "Axes":
+        """Draw how often a source uses each power at each age, while it holds an update.
+
+        The policy is simulated, so the picture averages over the other sources' states, and over
+        this source's round and shadowing state unless they are given. All three count from 1.
+        """
+        from aoitorch.reporting.result_plots import draw_policy, given_or_new  # slow to import
+
+        radio, title = self.uplink.radio, f"source {source}"
+        source = _from_zero("source", source, radio.sources)
+        wanted = {}
+        if round is not None:
+            wanted["round"] = _from_zero("round", round, radio.ages.max_rounds) + 1
+            title += f", round {round}"
+        if shadow is not None:
+            wanted["shadow"] = _from_zero("shadow", shadow, radio.ages.shadows)
+            title += f", shadowing state {shadow}"
+        (seen,) = self._watch([source])
+        for name in wanted.keys() & seen.state._fields:
+            seen = seen.where(getattr(seen.state, name) == wanted[name])
+        (found,), ax = power_maps([seen], _MAP_ROWS, _MAP_COLUMNS), given_or_new(ax)
+        draw_policy(ax, found, radio, title)
+        return ax
+
+    def plot_ages(
+        self, ax: "Axes | None" = None, source: int | Iterable[int] | None = None, tail: bool = True
+    ) -> "Axes":
+        """Draw the share of slots past each age, or with `tail=False` the share at each age.
+
+        `source` picks one or several sources, counted from 1; by default all are drawn.
+        """
+        from aoitorch.reporting.result_plots import draw_ages, given_or_new  # slow to import
+
+        radio, shares = self.uplink.radio, self._tail().shares
+        source = range(1, radio.sources + 1) if source is None else source
+        numbers = source if isinstance(source, Iterable) else [source]
+        picked = {number: shares[_from_zero("source", number, radio.sources)] for number in numbers}
+        draw_ages(ax := given_or_new(ax), picked, radio, tail)
+        return ax
+
+    def _tail(self) -> AgeTail:
+        if self.performance.tail is None:
+            raise InputError("this result has no age distribution: take it from evaluate(result)")
+        return self.performance.tail
+
+    def _watch(self, sources: Sequence[int]) -> list[Choices]:
+        steps = _WATCHED_AGES * self.performance.aoi_per_source.max()
+        env = UplinkEnv(self.uplink, CPU)
+        return sample_choices(
+            self.policy, env, seeded(0, CPU), int(steps.clamp(*_WATCHED_STEPS)), sources
+        )
+
+    def _beside(self) -> Mapping[str, Performance]:
+        """The rows of the table: this policy's figures, then any that it is compared with."""
+        raise NotImplementedError
+
+    def _proof(self) -> Mapping[str, object]:
+        """What is known of the distance to the optimum, without further work."""
+        return {"gap": self.gap}
+
+    def _facts(self) -> Mapping[str, object]:
+        radio = self.uplink.radio
+        facts: dict[str, object] = {"scheme": radio.scheme.name, "aoi": self.aoi}
+        if radio.ages.penalty.quantity != "AoI":
+            facts["cost"] = self.cost
+        return facts | {"power": self.power, **self._proof(), "warnings": len(self.warnings)}
+
+    def _sheet(self) -> Sheet:
+        radio, beside = self.uplink.radio, self._beside()
+        penalty, figures = radio.ages.penalty, beside.values()
+        columns = {"policy": [*beside]}
+        if penalty.quantity != "AoI":
+            costs = [_with_margin(one.cost, one.cost_margin) for one in figures]
+            columns[f"weighted cost ({penalty.unit})"] = costs
+        columns["weighted AoI (slots)"] = [_with_margin(x.aoi, x.aoi_margin) for x in figures]
+        if radio.units.slot_ms:
+            columns["weighted AoI (ms)"] = [short(radio.units.milliseconds(x.aoi)) for x in figures]
+        columns["AoI per source"] = [_listed(one.aoi_per_source, ".4g") for one in figures]
+        if radio.limited.any():
+            loads = [(one.power / radio.budgets)[radio.limited] for one in figures]
+            columns["power / budget"] = [_listed(load, ".1%") for load in loads]
+        known = {name: one for name, one in self._proof().items() if one is not None}
+        remarks = [
+            f"{name.replace('_', ' ')}: "
+            + (f"{100 * one:.3g}%" if "gap" in name and isinstance(one, float) else short(one))
+            for name, one in known.items()
+        ]
+        return Sheet(
+            f"{type(self).__name__}: {radio.scheme.name}, N = {radio.sources}, "
+            f"R = {radio.rate:.4g} bit/s/Hz",
+            [*columns],
+            [*zip(*columns.values(), strict=True)],
+            ["; ".join(remarks)] * bool(remarks),
+            self.warnings,
+        )
+
+
+def _from_zero(name: str, number: int, count: int) -> int:
+    if isinstance(number, bool) or number not in range(1, count + 1):
+        raise InputError(f"{name}={number} is not allowed: use a whole number from 1 to {count}")
+    return int(number) - 1
+
+
+def _with_margin(value: float, margin: float | None) -> str:
+    return short(value) + ("" if margin is None else f" ± {margin:.2g}")
+
+
+def _listed(values: torch.Tensor, form: str, most: int = 6) -> str:
+    if len(values) > most:
+        return f"{float(values.min()):{form}} to {float(values.max()):{form}}"
+    return ", ".join(f"{value:{form}}" for value in values.tolist())
