@@ -10,6 +10,7 @@ run: null  # a folder written by solve or train
 slots: 4000000  # in all
 horizon: 4000  # slots in each independent run
 replay: false  # also play the channel's traces in time order
+guard_slots: null
 seed: 0
 
 hydra:

@@ -110,9 +110,11 @@ class Performance(Brief):
                 f"source {int((self.power / radio.budgets).argmax()) + 1} exceeds its power budget "
                 f"by {self.overspend(radio):.1%}, "
                 + (
-                    "so this AoI is no fair rival to the optimum"
+                    "so this AoI is no fair rival to the optimum: evaluate and export can "
+                    "enforce the budget with guard_slots"
                     if certain
-                    else "which may be the simulation's noise: evaluate it with more slots"
+                    else "which may be the simulation's noise: evaluate it with more slots, or "
+                    "enforce the budget with guard_slots"
                 )
             )
         if not self.settled:

@@ -64,7 +64,7 @@ class Track:
         for source, gains in zip(self.traces, self.gains().T.numpy(), strict=True):
             chain = process.chain(source)
             assert isinstance(chain, TraceChain)
-            columns.append(chain.rule.states(gains))
+            columns.append(chain.rule.states(gains * chain.scale))
         return torch.as_tensor(np.stack(columns, axis=1), dtype=torch.int32, device=CPU)
 
     def describe(self, among_others: bool) -> str:
@@ -88,6 +88,14 @@ def tracks_of(uplink: Uplink) -> list[Track]:
     return tracks
 
 
+def check_replayable(uplink: Uplink) -> None:
+    if not any(isinstance(fading, TraceFading) for fading in uplink.fadings):
+        raise InputError(
+            "replay=true needs a measured trace: evaluate a run that has one, or add "
+            "channel=trace with its path, column and unit"
+        )
+
+
 class ReplayEnv(UplinkEnv):
     """Each copy starts each track at a random row, and goes on from its last row to its first.
 
@@ -98,11 +106,7 @@ class ReplayEnv(UplinkEnv):
     def __init__(self, uplink: Uplink, device: torch.device, horizon: int) -> None:
         super().__init__(uplink, device)
         self.tracks, self.horizon = tracks_of(uplink), horizon
-        if not self.tracks:
-            raise InputError(
-                "replay=true needs a measured trace: evaluate a run that has one, or add "
-                "channel=trace with its path, column and unit"
-            )
+        check_replayable(uplink)
         self._gains = [
             track.gains().float().to(device) * self.mean_gains[list(track.traces)]
             for track in self.tracks

@@ -98,6 +98,14 @@ class Uplink(Brief):
         assert isinstance(scheme, SubchannelScheme)
         return replace(self, radio=replace(self.radio, scheme=scheme.with_subchannels(count)))
 
+    def with_shadowing_moved(self, factors: Tensor) -> "Uplink":
+        """Shadowing states that are read off the gains, once those have moved by `factors` [N]."""
+        process = self.radio.ages
+        if not process.shadow_in_event or (factors == 1).all():
+            return self
+        chains = [process.chain(n).after_gain_change(one) for n, one in enumerate(factors.tolist())]
+        return replace(self, radio=replace(self.radio, ages=replace(process, chains=tuple(chains))))
+
     def with_gain_change(self, decibels: Tensor) -> "Uplink":
         """The same radio and levels, after the true mean gains [N] have moved."""
         return replace(self, mean_gains=self.mean_gains * from_db(decibels))

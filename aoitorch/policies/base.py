@@ -27,6 +27,9 @@ class Policy(Brief, ABC):
     def start(self) -> None:
         """Forget earlier slots: the next `act` is the first of a run."""
 
+    def withheld(self, power: torch.Tensor) -> None:
+        """Learn that this much [B, N] of the power that the last `act` asked for was not sent."""
+
     def fits(self, radio: Radio) -> bool:
         """Whether the policy can act on this radio."""
         return self.suits(radio.sources, radio.ages.max_rounds)

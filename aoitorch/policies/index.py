@@ -77,6 +77,13 @@ class IndexPolicy(Policy):
         """Add power [B, N] to the debts; a negative one takes back what was not sent after all."""
         self.debt.addcmul_(power, self._debt_per_power).clamp_(LEAST_DEBT, _MOST_DEBT)
 
+    def withheld(self, power: Tensor) -> None:
+        """A held-back source owes only what it sent, but earns nothing in that slot.
+
+        Under a guard it can never overspend, so its price would otherwise only fall.
+        """
+        self.spend(self.budget * (power > 0) - power)
+
     @cached_property
     def _debt_per_power(self) -> Tensor:
         return self.gain / self.budget

@@ -9,12 +9,11 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from aoitorch.agents.loop import Training
-from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import InputError, TooLargeError
 from aoitorch.evaluation.exact import evaluate_exactly
 from aoitorch.evaluation.performance import Performance
-from aoitorch.evaluation.replay import Replay, ReplayEnv, replay
-from aoitorch.evaluation.simulation import FEWEST_COPIES, simulate
+from aoitorch.evaluation.replay import Replay, check_replayable
+from aoitorch.evaluation.trials import Trials
 from aoitorch.model.channels import Channel
 from aoitorch.model.deployment import Deployment, both_given
 from aoitorch.model.radio import Radio
@@ -22,15 +21,20 @@ from aoitorch.model.scenario import Scenario
 from aoitorch.model.tensors import seeded
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
+from aoitorch.policies.guard import Guarded, GuardSlots
 from aoitorch.policies.table import table_of
 from aoitorch.reporting import terminal
 from aoitorch.runs.channel_report import report_channel
 from aoitorch.runs.config import Device, Seed, pick_device
 from aoitorch.runs.folder import RunFolder, claim
+from aoitorch.runs.other_trace import scaling_warnings, step_alignment_db
 from aoitorch.runs.simulated import Simulated
-from aoitorch.runs.store import write_json
+from aoitorch.runs.store import read_json, write_json
 from aoitorch.settings import Keys, Settings, Whole
+from aoitorch.solvers.base import relative_gap
 from aoitorch.traces.diagnostics import REPLAY_ADVICE
+
+_BROKEN_PROMISE = 0.1  # how far a replayed cost may exceed the run's own without a warning
 
 
 class EvaluateConfig(Settings):
@@ -50,6 +54,8 @@ class EvaluateConfig(Settings):
     """The slots counted in each independent simulation."""
     replay: StrictBool = Field(default=False, description="true or false")
     """Whether the channel's traces are also played in time order."""
+    guard_slots: GuardSlots = None
+    """A source may save up this many slots' budget, and sends only what it can pay for."""
     seed: Seed = 0
     device: Device = "auto"
 
@@ -68,20 +74,30 @@ class Evaluation(Simulated):
 
     radio: Radio
     simulated: Performance
-    exact: Performance | None  # where the policy is a table that fits
+    exact: Performance | None  # where the policy is a table that fits, and has no guard
     slots: int
     warnings: list[str]
     replayed: Replay | None = None  # with `replay`: the traces in time order
+    promised_cost: float | None = None  # what the run itself reported
+    guard_slots: int | None = None
+    unguarded: Performance | None = None  # with a guard: the exact figures without it
+    held_back: tuple[float, ...] = ()  # the guard's share of transmissions: simulated, replayed
 
     def record(self) -> dict[str, Any]:
         """The content of result.json, but for its format number."""
-        return self.simulated.record(self.radio) | {
+        record: dict[str, Any] = self.simulated.record(self.radio) | {
             "exact_aoi": self.exact and self.exact.aoi,
+            "exact_cost": self.exact and self.exact.cost,
             "exact_power": self.exact and self.exact.power.tolist(),
             "slots": self.slots,
-            **({"replay": self.replayed.record(self.radio)} if self.replayed else {}),
-            "warnings": self.warnings,
+            "promised_cost": self.promised_cost,
+            "guard_slots": self.guard_slots,
         }
+        if self.replayed:
+            record["replay"] = self.replayed.record(self.radio)
+        for part, share in zip((record, record.get("replay", {})), self.held_back, strict=False):
+            part["held_back_share"] = share
+        return record | {"warnings": self.warnings}
 
 
 def open_run(run: Path | str, channel: str | Mapping[str, Any] = "saved") -> tuple[Policy, Uplink]:
@@ -109,9 +125,11 @@ def open_run(run: Path | str, channel: str | Mapping[str, Any] = "saved") -> tup
         other = Channel.parse({"name": name, **keys})
         has_gains = bool((other.mean_gains(scenario.system.sources) != 1).any())  # as under mixed
     uplink = scenario.replace(channel=other, assumed=scenario.assumed or scenario.channel).build()
-    if has_gains or "mean_gain_db" in keys:
-        return policy, uplink
-    return policy, replace(uplink, mean_gains=saved.mean_gains)
+    if not (has_gains or "mean_gain_db" in keys):
+        uplink = replace(uplink, mean_gains=saved.mean_gains)
+        if uplink.radio.ages.shadow_in_event:
+            uplink = uplink.with_gain_change(step_alignment_db(uplink))
+    return policy, uplink.with_shadowing_moved(uplink.mean_gains / saved.mean_gains)
 
 
 def _redeployed(uplink: Uplink, config: EvaluateConfig) -> Uplink:
@@ -137,7 +155,8 @@ def _redeployed(uplink: Uplink, config: EvaluateConfig) -> Uplink:
         )
     if (gain_db := values.get("channel.mean_gain_db")) is not None:
         moved = before.channel.replace(mean_gain_db=gain_db).mean_gains(sources)
-        uplink = uplink.with_gain_change(10 * (moved / before.channel.mean_gains(sources)).log10())
+        factors = moved / before.channel.mean_gains(sources)
+        uplink = uplink.with_gain_change(10 * factors.log10()).with_shadowing_moved(factors)
     return replace(uplink, radio=replace(uplink.radio, units=units))
 
 
@@ -149,26 +168,16 @@ def evaluate(
     policy, uplink = open_run(config.run, config.channel)
     if config.deployment.given:
         uplink = _redeployed(uplink, config)
-    device, radio = pick_device(config.device), uplink.radio
-    horizon = min(config.horizon, max(20, config.slots // FEWEST_COPIES))
-    in_order = ReplayEnv(uplink, device, horizon) if config.replay else None
+    if config.replay:
+        check_replayable(uplink)
     with claim(folder) as run:
-        warnings = report_channel(uplink, run.path if run else None, verbose)
-        if not RunFolder(config.run).result.exists():
-            warnings.append("the run is unfinished, and this is its earlier policy: resume it")
-        env, generator = UplinkEnv(uplink, device), seeded(config.seed, device)
-        simulated, exact = simulate(policy, env, generator, config.slots, horizon), None
-        with suppress(TooLargeError):
-            if (table := table_of(policy)) is not None:
-                exact = evaluate_exactly(table, uplink)
-        warnings += _warnings(simulated, exact, radio)
-        replayed = replay(policy, in_order, generator, config.slots) if in_order else None
-        if replayed:
-            warnings = [warning.removesuffix(f"; {REPLAY_ADVICE}") for warning in warnings]
-            warnings += [f"in the replay, {warning}" for warning in replayed.warnings(radio)]
-        evaluation = Evaluation(
-            radio, simulated, exact, config.slots, warnings, replayed, policy=policy, uplink=uplink
-        )
+        notes = report_channel(uplink, run.path if run else None, verbose)
+        if config.replay:
+            notes = [note.removesuffix(f"; {REPLAY_ADVICE}") for note in notes]
+        if uplink.assumed:
+            notes += scaling_warnings(uplink, open_run(config.run)[1].mean_gains)
+        evaluation = measure(policy, uplink, config)
+        evaluation = replace(evaluation, warnings=notes + evaluation.warnings)
         if run:
             run.save_config(config)
             write_json(run.result, evaluation.record())
@@ -177,21 +186,81 @@ def evaluate(
     return evaluation
 
 
+def measure(policy: Policy, uplink: Uplink, config: EvaluateConfig) -> Evaluation:
+    """The figures of `evaluate`, and the warnings about them."""
+    radio, guard, exact = uplink.radio, config.guard_slots, None
+    generator = seeded(config.seed, pick_device(config.device))
+    trials = Trials(policy, uplink, generator, config.slots, config.horizon, guard)
+    simulated = trials.simulated()
+    replayed = trials.replayed() if config.replay else None
+    with suppress(TooLargeError):
+        if (table := table_of(policy)) is not None:
+            exact = evaluate_exactly(table, uplink)
+    exact, unguarded = (None, exact) if guard else (exact, None)
+    promised, warnings = _promised_cost(RunFolder(config.run)), _warnings(simulated, exact, radio)
+    if promised is None:
+        warnings.insert(0, "the run is unfinished, and this is its earlier policy: resume it")
+    warnings += trials.warnings()
+    if replayed:
+        found = replayed.warnings(radio) + _broken_promise(replayed, promised, radio)
+        warnings += [f"in the replay, {warning}" for warning in found]
+    return Evaluation(
+        *(radio, simulated, exact, trials.slots, warnings, replayed),
+        *(promised, guard, unguarded, tuple(trials.held_back)),
+        policy=Guarded(policy, radio, guard) if guard else policy,
+        uplink=uplink,
+    )
+
+
+def _promised_cost(run: RunFolder) -> float | None:
+    if not run.result.exists():
+        return None
+    result = read_json(run.result)
+    cost = result.get("cost", result.get("aoi"))  # format 1 has only the AoI
+    if not isinstance(cost, int | float):
+        raise InputError(f"{run.result} is damaged: restore it, or run again")
+    return cost
+
+
+def _broken_promise(replayed: Replay, promised: float | None, radio: Radio) -> list[str]:
+    found = replayed.on_these_traces
+    if promised is None or found.cost - (found.cost_margin or 0) <= promised * (
+        1 + _BROKEN_PROMISE
+    ):
+        return []
+    fitted = radio.ages.shadow_in_event
+    remedy = "fit to a longer trace" if fitted else "solve with shadowing=trace on a trace"
+    return [
+        f"the {radio.ages.penalty.quantity} is {found.cost:.4g}, where the run promised "
+        f"{promised:.4g}: {remedy} of this channel"
+    ]
+
+
 def _show(evaluation: Evaluation, uplink: Uplink, run: RunFolder | None) -> None:
-    replayed = evaluation.replayed
+    replayed, process = evaluation.replayed, evaluation.radio.ages
     rows = {
         "simulated": evaluation.simulated,
         "exact": evaluation.exact,
         "replayed": replayed and replayed.performance,
+        "exact, without the guard": evaluation.unguarded,
     }
     terminal.show_policies(evaluation.radio, {name: one for name, one in rows.items() if one})
     gains = [f"{gain:.4g}" for gain in (10 * uplink.mean_gains.log10()).tolist()]
     terminal.say(f"Mean gain: {', '.join(gains[:8])}{', ...' * (len(gains) > 8)} dB.")
     terminal.say(f"± is a 95% confidence interval, from {evaluation.slots:,} slots.")
+    if evaluation.held_back:
+        shares = zip(evaluation.held_back, ("simulated", "replayed"), strict=False)
+        parts = " and ".join(f"{share:.2%} of the {name}" for share, name in shares)
+        terminal.say(f"guard_slots={evaluation.guard_slots} held back {parts} transmissions.")
     if replayed:
-        change = replayed.performance.aoi / (evaluation.exact or evaluation.simulated).aoi - 1
+        change = relative_gap(
+            replayed.performance.cost, (evaluation.exact or evaluation.simulated).cost
+        )
+        model = "the fitted chain" if process.shadow_in_event else "independent slots"
+        promised = evaluation.promised_cost
         terminal.say(
-            f"Replayed in time order, the AoI is {change:+.1%} against independent slots. "
+            f"Replayed in time order, the {process.penalty.quantity} is {change:+.1%} against "
+            f"{model}{'' if promised is None else f'; the run promised {promised:.5g}'}. "
             "Its interval also covers the spread between tenths of the trace."
         )
         for line in replayed.method:

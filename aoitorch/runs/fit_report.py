@@ -1,13 +1,16 @@
 """What a run should say about a chain that was fitted to its traces."""
 
 from aoitorch.model.shadowing.trace import TraceChain
+from aoitorch.model.shadowing.trace_fit import FEWEST_IN_A_STATE
 from aoitorch.model.uplink import Uplink
 from aoitorch.reporting import terminal
 from aoitorch.traces.columns import quoted
 
-# With n readings a chance of a half is known to 1/√n, relative, and the AoI follows that chance.
-_FEWEST_READINGS = 100
-_MOST_DRIFT_DB = 1.0
+# With n readings a chance of a half is known to 2/√n, relative, and the AoI follows that chance.
+_FEWEST_READINGS = 400
+# A drift of 1 dB moves a budget's worth by a quarter. A smaller one matters too if it is large
+# beside the error of prediction, as the levels of a state then lie that close together.
+_MOST_DRIFT_DB, _MOST_DRIFT_OF_ERROR = 1.0, 0.5
 _LEAST_IMPROVEMENT = 0.01
 _MOST_SHOWN = 12
 _CHECK = "check it on another recording with evaluate's replay=true"
@@ -38,15 +41,18 @@ def _sentence(chain: TraceChain, title: str) -> str:
 
 def _doubts(chain: TraceChain) -> list[str]:
     quality, found = chain.quality, []
-    if quality.fewest_readings < _FEWEST_READINGS:
+    readings = len(chain.fitted.trace.gains)
+    if quality.fewest_readings < FEWEST_IN_A_STATE or readings < _FEWEST_READINGS:
         found.append(
-            f"the trace is too short for {chain.rule.count} shadowing states: one has only "
-            f"{quality.fewest_readings} readings, so the promised figures may not hold; record a "
-            "longer trace" + ", or lower shadowing.states" * (chain.rule.count > 2)
+            f"the trace is too short for {chain.rule.count} shadowing states: it has {readings:,} "
+            f"readings, and {quality.fewest_readings} in its rarest state, so the promised figures "
+            "may not hold; record a longer trace"
+            + ", or lower shadowing.states"
+            * (chain.rule.count > 2)
         )
-    if quality.drift_db > _MOST_DRIFT_DB:
+    if quality.drift_db > min(_MOST_DRIFT_DB, _MOST_DRIFT_OF_ERROR * quality.error_db):
         found.append(
-            f"the trace drifts: the mean levels of its fifths spread by {quality.drift_db:.1f} dB, "
+            f"the trace drifts: the mean levels of its fifths spread by {quality.drift_db:.2g} dB, "
             f"so the promised figures may not hold; {_CHECK}, and keep the budget with guard_slots"
         )
     if quality.error_db > quality.memoryless_error_db * (1 - _LEAST_IMPROVEMENT):

@@ -125,7 +125,10 @@ def compared_with(optimum: Solution, policy: TablePolicy, name: str, tolerance: 
     if gap > tolerance:
         notes.append(f"{name} ends {gap:.3%} above the certified optimum of {optimum.cost:.6g}")
     if excess > 1e-6:
-        notes.append(f"{name} overspends a budget by {excess:.3%}")
+        notes.append(
+            f"{name} overspends a budget by {excess:.3%}: evaluate and export can enforce it "
+            "with guard_slots"
+        )
     details = optimum.details | {
         "optimum": optimum.cost,
         "gap": gap,

@@ -45,6 +45,10 @@ class ShadowChain:
         pair = (state * len(self.gains) + following).long()
         return torch.stack(draws).gather(0, pair[None])[0]
 
+    def after_gain_change(self, factor: float) -> "ShadowChain":
+        """The chain when the mean gain is multiplied by `factor`, unknown to the scheduler."""
+        return self
+
     def fit_record(self) -> dict[str, Any]:
         """For result files: what was found, if the chain was fitted to data."""
         return {}

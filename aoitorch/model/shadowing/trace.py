@@ -29,6 +29,8 @@ class TraceChain(ShadowChain):
 
     rule: StateRule
     fitted: TraceFading  # the trace that the rule and the levels come from
+    played: TraceFading  # the true channel
+    scale: float  # its mean gain, over the one that the rule takes for 0 dB
     _pools: dict[torch.device, tuple[Tensor, ...]] = field(default_factory=dict)
 
     def thresholds(self, fading: Fading, levels: int) -> list[Tensor]:
@@ -54,6 +56,9 @@ class TraceChain(ShadowChain):
         back = torch.minimum((uniform(pair.shape, generator) * size).long() + 1, size)
         return readings[ends[pair] - back]
 
+    def after_gain_change(self, factor: float) -> "TraceChain":
+        return _chain(self.rule, self.played, self.fitted, self.scale * factor)
+
     @cached_property
     def quality(self) -> FitQuality:
         return FitQuality.of(self.rule, self.fitted.trace.gains)
@@ -69,12 +74,14 @@ class TraceChain(ShadowChain):
 
 
 @lru_cache(maxsize=64)
-def _chain(rule: StateRule, true: TraceFading, fitted: TraceFading) -> TraceChain:
+def _chain(
+    rule: StateRule, true: TraceFading, fitted: TraceFading, scale: float = 1.0
+) -> TraceChain:
     count, known, gains = rule.count, fitted.trace.gains, true.trace.gains
     state = rule.states(known)
     sizes = np.bincount(state, minlength=count).clip(min=1)
     means = (np.bincount(state, known, count) / sizes).clip(min=known[known > 0].min())
-    state = rule.states(gains)
+    state = rule.states(gains * scale)
     following, rows, fadings = np.roll(state, -1), [], []
     for q in range(count):
         # Another trace may never enter a state. Its row then matters to no long-run figure.
@@ -83,7 +90,15 @@ def _chain(rule: StateRule, true: TraceFading, fitted: TraceFading) -> TraceChai
         rows.append(tuple((np.bincount(ends, minlength=count) / len(ends)).tolist()))
         parts = [readings[ends == end] if rows[q][end] else readings[:1] for end in range(count)]
         fadings.append(tuple(TraceFading(replace(true.trace, gains=part)) for part in parts))
-    return TraceChain(tuple(means.tolist()), tuple(rows), tuple(fadings), rule=rule, fitted=fitted)
+    return TraceChain(
+        tuple(means.tolist()),
+        tuple(rows),
+        tuple(fadings),
+        rule=rule,
+        fitted=fitted,
+        played=true,
+        scale=scale,
+    )
 
 
 @lru_cache(maxsize=16)

@@ -14,6 +14,7 @@ from aoitorch.settings import Real, Settings
 Series = NDArray[np.float64]
 
 MOST_SMOOTHING = 0.999
+FEWEST_IN_A_STATE = 50  # readings; fewer leave its chances of decoding uncertain by over 0.07
 _SMOOTHINGS = (0.0, 0.5, 0.75, 0.9, 0.97)  # averages over about 1, 2, 4, 10 and 30 readings
 _STATE_COUNTS = (2, 3, 4, 6, 8, 12)
 _FOLDS = 5  # consecutive parts, each held out in turn
@@ -101,7 +102,8 @@ def fit_rules(
     traces: Sequence[Series], states: int | None, smoothing: float | None
 ) -> list[StateRule]:
     """A rule for each trace, all with one number of states. What is None is chosen."""
-    counts = _STATE_COUNTS if states is None else (states,)
+    most_states = max(2, min(map(len, traces)) // FEWEST_IN_A_STATE)
+    counts = [states] if states else [count for count in _STATE_COUNTS if count <= most_states]
     options = [_best_by_count(_decibels(gains), counts, smoothing) for gains in traces]
     errors = {
         count: sum(own[count][0] for own in options)
@@ -142,15 +144,21 @@ class FitQuality:
     error_db: float  # on held-out readings
     memoryless_error_db: float  # the same with one state
     fewest_readings: int  # in any state
-    drift_db: float  # the standard deviation of the parts' mean levels
+    drift_db: (
+        float  # the standard deviation of the parts' mean powers, or of their mean dB if larger
+    )
 
     @classmethod
     def of(cls, rule: StateRule, gains: Series) -> Self:
         levels = _decibels(gains, rule.floor_db)
         averages = _earlier_average(levels, rule.smoothing)
+        parts = zip(np.array_split(gains, _FOLDS), np.array_split(levels, _FOLDS), strict=True)
+        powers, means = np.transpose(
+            [(linear.mean(), decibels.mean()) for linear, decibels in parts]
+        )
         return cls(
             _held_out_error(levels, averages, rule.count),
             _held_out_error(levels, averages, 1),
             int(np.bincount(rule.states(gains), minlength=rule.count).min()),
-            float(np.std([part.mean() for part in np.array_split(levels, _FOLDS)], ddof=1)),
+            float(np.std([_decibels(powers, rule.floor_db), means], axis=1, ddof=1).max()),
         )
