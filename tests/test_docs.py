@@ -26,7 +26,7 @@ SMALLER_SWEEPS = {
     # A forked child skips the exit hooks, and would wait minutes for joblib's idle workers.
     r"launcher=joblib": "launcher=joblib hydra.launcher.n_jobs=1",
     r"sources=8": "sources=3",
-    r"aoitorch\.figures(?!.*figure=)": "aoitorch.figures figure=1",
+    r"aoitorch[. ]figures(?!.*figure=)": "aoitorch.figures figure=1",
 }
 
 
@@ -38,7 +38,7 @@ def commands(page):
     script = "".join(blocks(page, "bash")).replace("\\\n", " ")
     for pattern, smaller in SMALLER_SWEEPS.items():
         script = re.sub(pattern, smaller, re.sub(" +", " ", script))
-    return re.findall(r"python -m aoitorch\.(\w+)(.*)", script)
+    return re.findall(rf"\baoitorch[. ]({'|'.join(SHRINK)})\b(.*)", script)
 
 
 @pytest.mark.parametrize("page", [one for one in PAGES if commands(one)], ids=lambda one: one.name)

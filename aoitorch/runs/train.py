@@ -55,6 +55,8 @@ def train(
         if run and continuing:
             check_unchanged(run, config)
             check_same_traces(run, uplink)
+            # The stored scheme holds what the solver chose then, such as the shares.
+            uplink = config.replace(scheme=run.settings()["scheme"]).build()
         return _run(config, uplink, run, verbose, fresh=not continuing)
 
 

@@ -93,7 +93,10 @@ def test_resuming_refuses_every_key_that_it_does_not_apply(tmp_path):
     ("line", "idle"),
     [
         ("solve system.power_levels_db=[3,9] assumed=rician", ["system.levels", "assumed"]),
-        ("train train.slots=9 train.change_start=0.1", ["train.change_start"]),
+        (
+            "train train.slots=9 train.change_start=0.1 solver=paper",
+            ["train.change_start", "solver"],
+        ),
         ("compare schemes=[tdma] baselines=[] scheme.link=threshold", ["scheme.link"]),
         ("solve hydra.sweep.dir=out", ["hydra.sweep.dir"]),
     ],
