@@ -56,6 +56,11 @@ def check_keys(
         if argument.startswith("resume="):
             continue
         others = [key for key in file if key not in keys.order and _commands_with(key)]
+        if keys.name == "figures" and any(dict(file.get("deployment") or {}).values()):
+            raise InputError(
+                f"{argument} sets deployment, but figures keeps the paper's parameters: "
+                "use compare to draw your own network"
+            )
         if others:
             notes.append(f"{argument}: {keys.name} has no use for {', '.join(others)}")
         chosen = chosen_options(keys, [], [file])

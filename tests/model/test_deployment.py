@@ -35,6 +35,7 @@ NORMALISED = (
     f"{SMALL} system.rate=0.5 system.power_db=[-20,5] system.peak_power_db=14 "
     "channel.mean_gain_db=[28.7818,-1.2182]"
 )
+EXAMPLE = ROOT / "examples/five_sensors.yaml"
 BRIEFLY = {"slots": 4000, "horizon": 100}
 
 
@@ -172,13 +173,15 @@ def test_gymnasium_takes_a_deployment():
     assert spent[0] == pytest.approx(spent[1], rel=1e-4)
 
 
-def test_figures_refuses_a_deployment():
+def test_figures_refuses_a_deployment(tmp_path):
+    done = run_forked("figures", f"config={EXAMPLE}", "preset=smoke", "figure=1", cwd=tmp_path)
+    assert done.returncode == 2 and "sets deployment" in done.stderr
     with pytest.raises(InputError, match="deployment"):
         reproduce({"deployment": {"slot_ms": 4}})
 
 
 def test_the_example_solves_within_its_limits():
-    record = solve(yaml.safe_load((ROOT / "examples/five_sensors.yaml").read_text())).record()
+    record = solve(yaml.safe_load(EXAMPLE.read_text())).record()
     ages = record["aoi_ms_per_source"]
     assert record["converged"] and len(ages) == 5 and 30 <= ages[0] < ages[-1]
     assert max(record["peak_power_dbm"]) <= 14 and max(record["power_dbm"]) <= 1e-3
