@@ -70,7 +70,7 @@ def searched_cuts(problem: Problem, budgets: Tensor) -> list:
     planner = Planner(
         Problem(problem.ages, problem.weights, problem.actions, problem.outcomes), 1e-4
     )
-    planner._enter(problem.ages)
+    planner.first_ages = problem.ages
     assert planner.solve(budgets).converged
     return planner.cuts
 
@@ -95,6 +95,6 @@ if __name__ == "__main__":
         list(rival(priced_problem(3, 5)[0], prices[:1]))  # imports and compilation are free
         policies, seconds = timed(lambda rival=rival: list(rival(priced, prices)))
         last = priced.column(torch.from_numpy(policies[-1]).long())
-        cost = last.aoi + float(last.power @ prices[-1])
+        cost = last.cost + float(last.power @ prices[-1])
         label = f"{name}, {len(prices)} multipliers"
         print_row([levels, label, f"{seconds:.1f}", f"{seconds / ours:.0f}", f"{cost:.4f}"])

@@ -1,22 +1,20 @@
 """Exact long-run behaviour of any process under a stationary policy."""
 
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from aoitorch.errors import TooLargeError
+from aoitorch.evaluation.krylov import Array, reachable_guess, solve_iteratively
 from aoitorch.evaluation.renewal import RenewalChain
-from aoitorch.evaluation.space import RESTART, Chain, Matrix, StateSpace, by_source
+from aoitorch.evaluation.space import RESTART, Chain, Matrix, StateSpace
 from aoitorch.model.tensors import exact
 
-Array = NDArray[np.float64]
 _MOST_FACTORISED = 1500  # joint states; the factors of several sources fill in fast
 _MOST_FACTORISED_AS_RESCUE = 60_000
-_RESIDUAL = 1e-12
 
 
 def markov_chain(space: StateSpace, outcomes: Tensor) -> Chain:
@@ -32,24 +30,37 @@ class GeneralChain(Chain):
 
     @cached_property
     def occupancy(self) -> Tensor:
-        visits = self._solve(self.space.start, transposed=True).clamp(min=0)
+        start, found = self.space.start.numpy(), None
+        if self._iterates:
+            guess = reachable_guess(self._transposed_product, start)
+            found = solve_iteratively(self._transposed_product, start, guess)
+        visits = exact(self._factors(start, "T") if found is None else found).clamp(min=0)
         return visits / visits.sum()
 
-    def values(self, cost: Tensor) -> tuple[float, Tensor]:
-        values = self._solve(cost, transposed=False)
+    def values(
+        self, cost: Tensor, guess: Tensor | None = None, precision: float = 0.0
+    ) -> tuple[float, Tensor]:
+        found = None
+        if self._iterates:
+            first = None if guess is None else guess.numpy()
+            found = solve_iteratively(self._product, cost.numpy(), first, precision)
+        values = exact(self._factors(cost.numpy(), "N") if found is None else found)
         return float(self.space.start @ values), values
 
-    def _solve(self, right: Tensor, transposed: bool) -> Tensor:
-        space = self.space
-        if space.sources > 1 and space.size > _MOST_FACTORISED and "_factors" not in vars(self):
-            if (found := self._iterate(right.numpy(), transposed)) is not None:
-                return exact(found)
-            if space.size > _MOST_FACTORISED_AS_RESCUE:
-                raise TooLargeError(
-                    f"the exact chain of {space.size} states is too large for a policy that mixes "
-                    "so slowly: lower system.max_age, or use solver=index"
-                )
-        return exact(self._factors(right.numpy(), "T" if transposed else "N"))
+    @property
+    def _iterates(self) -> bool:
+        large = self.space.sources > 1 and self.space.size > _MOST_FACTORISED
+        return large and "_factors" not in vars(self)
+
+    def _product(self, values: Array) -> Array:
+        found = self._events @ self.space.expected(torch.from_numpy(values)).numpy()
+        np.subtract(values, found, out=found)
+        found += self.space.start.numpy() @ values
+        return np.asarray(found)
+
+    def _transposed_product(self, mass: Array) -> Array:
+        moved = self.space.dispersed(torch.from_numpy(self._events.T @ mass)).numpy()
+        return np.asarray(mass - moved + self.space.start.numpy() * mass.sum())
 
     @cached_property
     def _events(self) -> Matrix:
@@ -70,36 +81,15 @@ class GeneralChain(Chain):
         from scipy.sparse import linalg
 
         space = self.space
-        moves = self._events @ reduce(sparse.kron, space.chance)
+        if space.sources > 1 and space.size > _MOST_FACTORISED_AS_RESCUE:
+            raise TooLargeError(
+                f"the exact chain of {space.size} states is too large for a policy that mixes "
+                "so slowly: lower system.max_age, or use solver=index"
+            )
+        moves = self._events @ space.joint_chance()
         ones, start = (
             sparse.csr_array(one) for one in (np.ones((space.size, 1)), space.start[None])
         )
         matrix = sparse.eye_array(space.size) - moves + ones @ start
         solve: Callable[[Array, str], Array] = linalg.splu(matrix.tocsc()).solve
         return solve
-
-    def _iterate(self, right: Array, transposed: bool) -> Array | None:
-        """By Krylov methods, with no joint matrix for chance; None if they do not converge."""
-        from scipy.sparse import linalg
-
-        space, start = self.space, self.space.start.numpy()
-        events, chance = self._events, space.chance
-        if transposed:
-            events, chance = events.T, [matrix.T for matrix in chance]
-
-        def product(vector: Array) -> Array:
-            if transposed:
-                moved = by_source(chance, torch.from_numpy(events @ vector)).numpy()
-                return np.asarray(vector - moved + start * vector.sum())
-            moved = events @ by_source(chance, torch.from_numpy(vector)).numpy()
-            return np.asarray(vector - moved + start @ vector)
-
-        system = linalg.LinearOperator((space.size, space.size), product, dtype=np.float64)
-        # BiCGSTAB is the quicker, but can break down or misjudge its own residual.
-        guess = np.full(space.size, right.mean())
-        found, _ = linalg.bicgstab(system, right, guess, rtol=_RESIDUAL / 10, maxiter=400)
-        found = found if np.isfinite(found).all() else None
-        found, failed = linalg.gmres(
-            system, right, found, rtol=10 * _RESIDUAL, restart=80, maxiter=6
-        )
-        return None if failed else np.asarray(found)

@@ -7,17 +7,20 @@ from torch import Tensor
 
 from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.chain import markov_chain
-from aoitorch.evaluation.performance import Performance, settles
+from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.space import Chain, state_space
 from aoitorch.evaluation.tail import AgeTail, exact_ages
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeState, from_digits
 from aoitorch.model.process import Process
+from aoitorch.model.rules import check_actions
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.table import TablePolicy
 
 _NEVER = 1e-14  # a share of slots that is rounding error
+_SLOW_START_SLOTS = 100
+_SETTLING_PRECISION = 1e-4  # in slots of age
 
 
 def evaluate_exactly(policy: TablePolicy, uplink: Uplink) -> Performance:
@@ -29,6 +32,8 @@ def evaluate_exactly(policy: TablePolicy, uplink: Uplink) -> Performance:
         return evaluate_table(policy, outcomes, radio.ages, radio.weights, on_air)
     if not radio.separable:
         raise TooLargeError("separate tables for coupled sources can only be simulated")
+    powers = policy.actions.power[..., 0].T  # here, where an error can name the right source
+    check_actions(radio, Transmission.of(powers))
     parts = [evaluate_exactly(policy.group(n), uplink.only(n)) for n in range(radio.sources)]
     return Performance.side_by_side(parts, radio.weights)
 
@@ -42,12 +47,14 @@ def with_outcomes(policy: TablePolicy, uplink: Uplink) -> tuple[TablePolicy, Ten
     """A joint table that lists an action once for each context, and their event odds [A, E]."""
     actions, grid, sources = listed_actions(policy), policy.ages, policy.group_size
     if grid.context_count == 1:
+        check_actions(uplink.radio, actions)
         return policy, uplink.outcome_probabilities(actions)
     context = from_digits(grid.context(grid.states(sources, CPU)), grid.context_count)
     count = len(actions.power)
     pairs, choice = (context[:, None] * count + policy.choice[0]).unique(return_inverse=True)
     state = AgeState(*(part[pairs // count] for part in grid.contexts(sources, CPU)))
     actions = uplink.radio.sendable(actions.take(pairs % count), state)
+    check_actions(uplink.radio, actions)
     listed = Transmission(*(part[None] for part in actions))
     policy = replace(policy, actions=listed, choice=choice[None])
     return policy, uplink.outcome_probabilities(actions, state.shadow)
@@ -84,8 +91,7 @@ def evaluate_table(
     aoi, cost, cap_share = torch.stack(figures, dim=1)
     flow = (occupancy[:, None] * policy.probability[0]).flatten()
     use = flow.new_zeros(len(power)).index_add_(0, policy.choice.flatten(), flow)
-    sending, age = exact(power > 0), exact(chain.space.states.age) + SLOT_AGE_OFFSET
-    gain, values = chain.values(age @ weights)
+    sending = exact(power > 0)
     return Performance(
         aoi=float(aoi @ weights),
         aoi_per_source=aoi,
@@ -97,5 +103,20 @@ def evaluate_table(
         send_share=use @ sending,
         overlap_share=float(use @ exact(sending.sum(1) > 1)),
         tail=AgeTail.side_by_side(tails),
-        settled=settles(gain, float((chain.space.start - occupancy) @ values), float(aoi.max())),
+        settled=_settles(chain, weights, float(aoi.max())),
     )
+
+
+def _settles(chain: Chain, weights: Tensor, age: float) -> bool:
+    """Whether it matters for few slots where a run is, beyond the climb to a typical `age`.
+
+    A state's relative value is the age that a run from there gathers in excess of the mean. That
+    must be small for the start, and for the states that runs reach: chance may send each run into
+    a regime that it never leaves. Unequal weights also show regimes that mirror each other.
+    """
+    tilted = weights * torch.linspace(1, 2, len(weights), dtype=torch.float64, device=CPU)
+    cost = (exact(chain.space.states.age) + SLOT_AGE_OFFSET) @ tilted
+    gain, values = chain.values(cost, precision=_SETTLING_PRECISION * float(tilted.sum()))
+    excess = values - chain.occupancy @ values
+    worst = max(abs(float(chain.space.start @ excess)), float(chain.occupancy @ excess.abs()))
+    return worst < (_SLOW_START_SLOTS + age) * gain

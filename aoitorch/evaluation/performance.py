@@ -13,7 +13,6 @@ from aoitorch.model.radio import Radio
 from aoitorch.model.schemes import SubchannelScheme
 
 _CAP_DISTORTION = 1e-4
-_SLOW_START_SLOTS = 100
 BUDGET_MARGIN = 0.01  # a learned policy may overspend by this much
 
 
@@ -102,7 +101,11 @@ class Performance(Brief):
         return record
 
     def warnings(self, radio: Radio) -> list[str]:
-        found = [*self._cap_warning(radio), *self._peak_warning(radio)]
+        found = [
+            *self._silenced_warning(radio),
+            *self._cap_warning(radio),
+            *self._peak_warning(radio),
+        ]
         if self.overspend(radio) > BUDGET_MARGIN:
             surely = self.power if self.power_margin is None else self.power - self.power_margin
             certain = float((surely / radio.budgets).max()) > 1 + BUDGET_MARGIN
@@ -142,6 +145,16 @@ class Performance(Brief):
             "raise system.max_age, or set it to auto"
         ]
 
+    def _silenced_warning(self, radio: Radio) -> list[str]:
+        if radio.peak_power is None:
+            return []
+        silenced = (radio.solo_powers_by_shadow().amax((1, 2)) == 0) & (self.power == 0)
+        return [
+            f"source {source + 1} never sends, as even its weakest level is above its peak power: "
+            "raise system.peak_power_db, or give it weaker levels"
+            for source in silenced.nonzero()[:1, 0].tolist()
+        ]
+
     def _peak_warning(self, radio: Radio) -> list[str]:
         """Listed levels are slot averages, so in a part of the slot the radio must send harder."""
         if not radio.absolute_levels:
@@ -160,8 +173,3 @@ class Performance(Brief):
             f"{top:.1f} dB, as levels are averages over the whole slot: if that is your radio's "
             f"limit, set system.peak_power_db={top:.6g}"
         ]
-
-
-def settles(gain: float, start_excess: float, age: float) -> bool:
-    """Whether the start state is worth few slots' AoI, beyond the climb to a typical `age`."""
-    return abs(start_excess) < (_SLOW_START_SLOTS + age) * gain

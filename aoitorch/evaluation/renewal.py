@@ -6,20 +6,25 @@ about 2% of the states at the paper's size, so the linear equations are solved o
 the other states are filled in along the paths.
 """
 
-from collections.abc import Callable
 from functools import cached_property, lru_cache
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from aoitorch.evaluation.krylov import reachable_guess, solve_iteratively
 from aoitorch.evaluation.space import RESTART, Chain, StateSpace
 from aoitorch.model.tensors import exact
 
 _MOST_DENSE = 1100
 _MOST_DENSE_RESCUE = 8000
 
-Solve = Callable[[Tensor, bool], Tensor]
+
+class Solve(Protocol):
+    def __call__(
+        self, right: Tensor, transposed: bool, guess: Tensor | None = None, precision: float = 0.0
+    ) -> Tensor: ...
 
 
 class Paths:
@@ -48,11 +53,12 @@ class Paths:
             self.jumps.append(jump)
             paths = torch.cat([paths, jump[paths]], dim=1)
             jump = jump[jump]
+        self.origins = paths[:, 0].clone()  # [B]
         self.states = paths  # [B, L]
         self.steps = (paths.flatten() < self.size).nonzero()[:, 0]  # [T], into the flat paths
         self.step_origin = self.steps // paths.shape[1]
         self.step_state = paths.flatten()[self.steps]
-        self.step_target = self.next_renewal[self.step_state]
+        self.step_target = self.next_renewal.int()[self.step_state]
 
 
 _paths = lru_cache(maxsize=3)(Paths)
@@ -68,7 +74,7 @@ class RenewalChain(Chain):
         self._reach = torch.nn.functional.pad(lasting, (1, 0), value=1.0).take(paths.steps)
         duration = self._along_paths(outcomes.new_ones(paths.size))
         self._mean_duration = duration.mean()
-        flow = self._onward.index_select(0, paths.step_state) * self._reach[:, None]
+        flow = self._onward.index_select(0, paths.step_state).mul_(self._reach[:, None])
         build = _dense_solver if paths.renewals <= _MOST_DENSE else _sparse_solver
         self._solve = build(paths, flow, duration / self._mean_duration)
 
@@ -87,9 +93,12 @@ class RenewalChain(Chain):
         total = visits.new_zeros(paths.size).index_add_(0, paths.step_state, visits)
         return total / total.sum()
 
-    def values(self, cost: Tensor) -> tuple[float, Tensor]:
+    def values(
+        self, cost: Tensor, guess: Tensor | None = None, precision: float = 0.0
+    ) -> tuple[float, Tensor]:
         paths, pad = self._paths, torch.nn.functional.pad
-        at_renewal = self._solve(self._along_paths(cost), False)
+        guess = None if guess is None else guess[paths.origins]
+        at_renewal = self._solve(self._along_paths(cost), False, guess, precision)
         gain = at_renewal[0] / self._mean_duration
         after = pad(at_renewal, (0, 1)).take(paths.next_renewal)
         value = pad(cost - gain + torch.linalg.vecdot(self._onward, after), (0, 1))
@@ -112,7 +121,7 @@ def _dense_solver(paths: Paths, flow: Tensor, duration: Tensor) -> Solve:
     entered = inflow.nonzero()[:, 0]
     count = len(entered)
     column = torch.where(inflow > 0, (inflow > 0).cumsum(0) - 1, count)
-    cells = paths.step_origin[:, None] * (count + 1) + column.take(paths.step_target)
+    cells = paths.step_origin[:, None] * (count + 1) + column[paths.step_target]
     moves = flow.new_zeros(size * (count + 1)).index_add_(0, cells.flatten(), flow.flatten())
     moves = moves.view(size, count + 1)[:, :count]
     moves[:, 0] -= duration
@@ -120,7 +129,9 @@ def _dense_solver(paths: Paths, flow: Tensor, duration: Tensor) -> Solve:
     matrix.diagonal().add_(1)
     factors, pivots = torch.linalg.lu_factor(matrix.T)  # LAPACK wants columns: spare a transpose
 
-    def solve(right: Tensor, transposed: bool) -> Tensor:
+    def solve(
+        right: Tensor, transposed: bool, guess: Tensor | None = None, precision: float = 0.0
+    ) -> Tensor:
         """A transposed right side must be 0 outside the entered states."""
         found = torch.linalg.lu_solve(factors, pivots, right[entered, None], adjoint=not transposed)
         whole = torch.zeros_like(right) if transposed else right + moves @ found[:, 0]
@@ -134,31 +145,34 @@ def _sparse_solver(paths: Paths, flow: Tensor, duration: Tensor) -> Solve:
     from scipy.sparse import linalg
 
     size = paths.renewals
-    step, outcome = ((flow > 0) & (paths.step_target < size)).nonzero().unbind(1)
-    starts = np.searchsorted(paths.step_origin[step].numpy(), np.arange(size + 1))
-    entries = (flow[step, outcome].numpy(), paths.step_target[step, outcome].numpy(), starts)
+    taken = ((flow > 0) & (paths.step_target < size)).numpy()
+    before = np.append(0, taken.sum(1).cumsum()).astype(np.int32)
+    starts = before[np.searchsorted(paths.step_origin.numpy(), np.arange(size + 1))]
+    entries = flow.numpy()[taken], paths.step_target.numpy()[taken], starts
     moves = sparse.csr_array(entries, shape=(size, size))
-    first = (duration.numpy(), np.zeros(size, dtype=np.int64), np.arange(size + 1))
+    first = duration.numpy(), np.zeros(size, dtype=np.int32), np.arange(size + 1, dtype=np.int32)
     matrix = sparse.eye_array(size, format="csr") + sparse.csr_array(first, (size, size)) - moves
+    rescue = flow if size <= _MOST_DENSE_RESCUE else None  # a larger one is not kept alive
     direct: list[Solve] = []
 
-    def solve(right: Tensor, transposed: bool) -> Tensor:
+    def solve(
+        right: Tensor, transposed: bool, guess: Tensor | None = None, precision: float = 0.0
+    ) -> Tensor:
         if not direct:
             system, target = matrix.T if transposed else matrix, right.numpy()
-            # BiCGSTAB is the quicker, but can break down or misjudge its own residual.
-            guess = np.full(size, target.mean())
-            found, _ = linalg.bicgstab(system, target, guess, rtol=1e-13, maxiter=150)
-            found = found if np.isfinite(found).all() else None
-            found, failed = linalg.gmres(system, target, found, rtol=1e-12, restart=100, maxiter=4)
-            if not failed:
+            first = None if guess is None else guess.numpy()
+            first = reachable_guess(system.dot, target) if transposed else first
+            if (found := solve_iteratively(system.dot, target, first, precision)) is not None:
                 return exact(found)
             direct.append(factorise())
         return direct[0](right, transposed)
 
     def factorise() -> Solve:
-        if size <= _MOST_DENSE_RESCUE:
-            return _dense_solver(paths, flow, duration)
+        if rescue is not None:
+            return _dense_solver(paths, rescue, duration)
         factors = linalg.splu(matrix.tocsc())
-        return lambda right, flip: exact(factors.solve(right.numpy(), "T" if flip else "N"))
+        return lambda right, transposed, guess=None, precision=0.0: exact(
+            factors.solve(right.numpy(), "T" if transposed else "N")
+        )
 
     return solve

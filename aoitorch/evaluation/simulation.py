@@ -15,6 +15,7 @@ from aoitorch.evaluation.tail import AgeTail
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import SLOT_AGE_OFFSET
 from aoitorch.model.radio import Radio
+from aoitorch.model.rules import check_actions
 from aoitorch.model.tensors import CPU, exact, seeded
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
@@ -89,6 +90,7 @@ class _Counts:
 
     def add(self, age: Tensor, decoded: Tensor, action: Transmission) -> None:
         """Take in slots [T × copies, N]."""
+        check_actions(self.radio, action)
         on_air = self.radio.on_air(action).amax(0).cpu()
         self.peak_power = torch.maximum(self.peak_power, exact(on_air))
         self.decoded += decoded.sum(0).cpu()
@@ -113,8 +115,11 @@ def _run(
     """Means [2 halves, 5, copies, N] of age, cost, power, sending, and several sending."""
     state, radio, half = env.reset(copies, generator), env.radio, max(1, horizon // 2)
     policy.start()
-    for _ in range(horizon // 4):
-        state, _ = env.step(state, policy.act(state, generator), generator)
+    for slot in range(horizon // 4):
+        action = policy.act(state, generator)
+        if not slot:  # at once, rather than after the warm-up
+            check_actions(radio, action)
+        state, _ = env.step(state, action, generator)
     totals = torch.zeros(2, 5, *state.age.shape, dtype=torch.float64, device=CPU)
     block = max(1, min(_MOST_STEPS_SUMMED, _MOST_VALUES_SUMMED // state.age.numel()))
     for number, total in enumerate(totals):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from aoitorch.brief import Brief
-from aoitorch.evaluation.space import Chain, by_source
+from aoitorch.evaluation.space import Chain, kronecker_product, transposed
 from aoitorch.model.process import Process
 from aoitorch.model.tensors import CPU, exact
 
@@ -80,14 +80,17 @@ def _past_table(chain: Chain, source: int, true: Process, success: Tensor) -> Te
     won = table.decoded_in(space.sources, CPU)[:, source]
     targets = (at_cap.cumsum(0) - 1)[space.successors[at_cap]]
     odds, mass = chain.outcomes[at_cap], chain.occupancy[at_cap]
-    own = (table.states(1, CPU).age[:, 0] == last).nonzero()[:, 0].numpy()
-    chance = [(one[own][:, own] if n == source else one).T for n, one in enumerate(space.chance)]
+    chance = transposed(space.chance)
+    if chance:  # the source's own factor, on its states at the cap
+        ages = table.states(1, CPU).age[: table.count() // table.shadows, 0]
+        own, factor = (ages == last).nonzero()[:, 0].numpy(), chance[2 * source + 1]
+        chance[2 * source + 1] = len(own) if isinstance(factor, int) else factor[own][:, own]
     ways = {bit: (targets[:, won == bit].flatten(), odds[:, won == bit]) for bit in (False, True)}
 
     def moved(start: Tensor, decoded: bool) -> Tensor:
         target, share = ways[decoded]
         served = torch.zeros_like(start).index_add_(0, target, (start[:, None] * share).flatten())
-        return by_source(chance, served)
+        return kronecker_product(chance, served)
 
     stale = (space.states.round[at_cap, source] == last) & table.may_be_empty
     waiting = moved(mass * stale, False) * stale if stale.any() else None

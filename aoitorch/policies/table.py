@@ -93,7 +93,9 @@ class TablePolicy(Policy):
 
     def average(self, per_action: Tensor) -> Tensor:
         """In each state of a joint table [S, D], the mean of a quantity given by action [A, D]."""
-        return (self.probability[0, ..., None] * per_action[self.choice[0]]).sum(1)
+        weights = self.probability[0].to(per_action.dtype)
+        bag = torch.nn.functional.embedding_bag  # sums as it gathers, with no [S, W, D] between
+        return bag(self.choice[0], per_action, mode="sum", per_sample_weights=weights)
 
     def act(self, state: AgeState, generator: torch.Generator) -> Transmission:
         copies, (groups, states, width) = len(state.age), self.choice.shape

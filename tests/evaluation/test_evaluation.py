@@ -9,9 +9,10 @@ from support import SMALL, keys, run_forked, uplink
 
 from aoitorch.api import open_run, solve
 from aoitorch.envs.batched import UplinkEnv
-from aoitorch.evaluation import renewal as chain
+from aoitorch.evaluation import chain, renewal
 from aoitorch.evaluation.exact import evaluate_exactly, evaluate_table
 from aoitorch.evaluation.simulation import simulate
+from aoitorch.evaluation.tail import PERCENTILES
 from aoitorch.model.action import Transmission
 from aoitorch.model.process import Process
 from aoitorch.model.tensors import CPU, exact, seeded
@@ -19,10 +20,13 @@ from aoitorch.policies.table import TablePolicy
 from aoitorch.solvers.baselines.fixed_power import best_fixed_power
 from aoitorch.solvers.certified.solver import Certified
 
+SHADOWED = "shadowing=lognormal shadowing.states=2"
+
 
 def random_policy(link, table_cap, seed):
     radio, generator = link.radio, seeded(seed, CPU)
-    ages, actions = radio.ages.capped(table_cap), radio.transmit(*radio.choices())
+    ages = radio.ages.capped(table_cap)
+    actions = replace(radio, shadow_table=None).transmit(*radio.choices())
     shape = ages.count(radio.sources), 2
     choice = torch.randint(len(actions.power), shape, generator=generator)
     return TablePolicy.joint(ages, actions, choice, torch.rand(shape, generator=generator))
@@ -53,16 +57,31 @@ def test_constant_failure_probability_has_the_closed_form(rounds, failure):
         ("system.max_rounds=2 system.max_age=8 system.overflow=wrap", 4),
         ("system.max_rounds=1 system.max_age=6 system.sources=3 scheme=hybrid", 3),
         ("system.max_rounds=4 system.max_age=60 system.sources=1 scheme=oma", 6),
+        # Updates that grow stale in the buffer, past the table's end.
+        ("system.max_age=24 system.sources=1 traffic=bernoulli traffic.rate=0.15", 3),
+        ("system.max_age=5 traffic=bernoulli traffic.rate=[0.2,0.6] penalty=power", 2),
+        ("system.max_age=9 traffic=bernoulli traffic.buffer=false scheme=hybrid", 3),
+        (f"system.max_age=11 system.sources=1 traffic=bernoulli {SHADOWED} penalty=deadline", 4),
+        (f"system.max_age=9 system.max_rounds=1 {SHADOWED} scheme.subchannels=2", 3),
+        (f"system.max_age=5 system.max_rounds=2 {SHADOWED} system.overflow=wrap", 3),
     ],
 )
 def test_exact_evaluation_matches_brute_force(case, table_cap, dense, monkeypatch):
-    monkeypatch.setattr(chain, "_MOST_DENSE", 10**6 if dense else 0)
+    monkeypatch.setattr(renewal, "_MOST_DENSE", 10**6 if dense else 0)
+    monkeypatch.setattr(chain, "_MOST_FACTORISED", 10**6 if dense else 0)
     link = uplink(f"system.levels=4 {case}")
     policy = random_policy(link, table_cap, seed=0)
     found = evaluate_exactly(policy, link)
-    figures = found.aoi_per_source, found.power, found.cap_share
-    for ours, theirs in zip(figures, time_average(policy, link), strict=True):
-        assert ours.tolist() == pytest.approx(theirs.tolist(), rel=1e-7, abs=1e-8)
+    known, tail = time_average(policy, link), found.tail
+    shares = known.pop("shares")
+    for name, theirs in known.items():
+        ours = getattr(tail if name == "peak_age" else found, name)
+        assert ours.tolist() == pytest.approx(theirs.tolist(), rel=1e-7, abs=1e-8), name
+    for ours, theirs, percentiles in zip(tail.shares, shares, tail.percentiles, strict=True):
+        assert ours.tolist() == pytest.approx(theirs[: len(ours)].tolist(), abs=1e-8)
+        assert theirs[len(ours) :].sum() < 1e-8
+        below = [int((theirs.cumsum() < percent / 100).sum()) for percent in PERCENTILES]
+        assert (percentiles - 1).tolist() == below
 
 
 def test_a_multichain_policy_is_averaged_from_the_start_state():
@@ -75,6 +94,18 @@ def test_a_multichain_policy_is_averaged_from_the_start_state():
     found = evaluate_table(policy, exact([[1, 0], [0.7, 0.3], [0, 1]]), ages, exact([1]))
     assert found.aoi == pytest.approx(0.3 * 3 + 0.7 * 6.5, rel=1e-5)
     assert found.power.item() == pytest.approx(0.3, rel=1e-5)
+    assert not found.settled  # every single run has the one average or the other
+
+
+@pytest.mark.parametrize("case", ["", f"{SHADOWED} system.power_levels_db=[30]"])
+def test_iteration_puts_no_weight_on_states_that_cannot_be_reached(case, monkeypatch):
+    """Both always decode, and so never reach the ages at which they would give up for good."""
+    monkeypatch.setattr(renewal, "_MOST_DENSE", 0)
+    link = uplink(f"scheme=oma channel=erasure channel.success=1 system.max_age=12 {case}")
+    ages = link.radio.ages
+    choice = (ages.states(2, CPU).age < 6).all(1)
+    policy = TablePolicy.joint(ages, Transmission.of(exact([[0, 0], [1e3, 1e3]])), choice)
+    assert evaluate_exactly(policy, link).aoi == pytest.approx(3, rel=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -89,6 +120,9 @@ def test_simulation_agrees_with_exact_evaluation(case):
         assert abs(found.aoi - known.aoi) < 2 * found.aoi_margin < 0.03 * known.aoi
         assert ((found.power - known.power).abs() <= 2 * found.power_margin + 1e-4).all()
         assert found.overlap_share == pytest.approx(known.overlap_share, abs=0.005)
+        if known.tail:
+            assert torch.allclose(found.tail.peak_age, known.tail.peak_age, rtol=0.01)
+            assert (found.tail.percentiles - known.tail.percentiles).abs().max() <= 1
 
 
 def test_one_seed_gives_one_simulation():

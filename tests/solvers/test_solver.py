@@ -4,12 +4,13 @@ import random
 import pytest
 import torch
 from brute_force import occupancy_optimum
-from support import ROOT, SMALL, uplink
+from support import ROOT, SMALL, keys, uplink
 
 from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.exact import evaluate_exactly
 from aoitorch.model.action import Transmission
 from aoitorch.model.process import Process
+from aoitorch.model.scenario import Scenario
 from aoitorch.model.tensors import CPU, exact, seeded
 from aoitorch.solvers.baselines.threshold import Threshold
 from aoitorch.solvers.certified.backup import ActionSearch
@@ -65,8 +66,8 @@ def test_random_systems_match_the_linear_programme(seed):
         "noma scheme.link=threshold",
         "noma scheme.order=adaptive",
     ]
-    solution = certified(f"{written(random_system(seed))} scheme={scheme[seed % 6]}")
-    optimum = occupancy_optimum(solution.uplink)
+    case = f"{written(random_system(seed))} scheme={scheme[seed % 6]}"
+    solution, optimum = certified(case), occupancy_optimum(Scenario.parse(keys(case)))
     assert solution.lower_bound * (1 - 1e-6) <= optimum <= solution.aoi * (1 + 1e-6)
 
 
@@ -126,10 +127,9 @@ def test_hard_cases_are_certified_and_explained(case, warning):
 def test_sure_decoding_makes_periodic_policies(scheme, power_db, tmp_path):
     (tmp_path / "two.txt").write_text("1\n1.2\n" * 60)
     trace = f"channel=trace channel.path={tmp_path}/two.txt channel.unit=linear"
-    solution = certified(
-        f"{SMALL} system.max_age=8 scheme={scheme} system.power_db={power_db} {trace}"
-    )
-    assert solution.aoi == pytest.approx(occupancy_optimum(solution.uplink), rel=1e-4)
+    case = f"{SMALL} system.max_age=8 scheme={scheme} system.power_db={power_db} {trace}"
+    optimum = occupancy_optimum(Scenario.parse(keys(case)))
+    assert certified(case).aoi == pytest.approx(optimum, rel=1e-4)
 
 
 def test_the_optimum_sends_at_old_ages_that_it_never_reaches():

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import TooLargeError
+from aoitorch.evaluation.exact import evaluate_exactly
 from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.simulation import margin, simulate
 from aoitorch.evaluation.stationary import ignoring_state
@@ -20,8 +22,10 @@ from aoitorch.model.schemes import SubchannelScheme
 from aoitorch.model.tensors import CPU, exact, seeded
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.base import Policy
+from aoitorch.policies.table import TablePolicy
 
 _MOST_SOURCES_LISTED = 14
+_MOST_STATES = 5000  # joint ones; beyond that, simulation is the quicker
 _DRAWN_GAINS = 2**23
 _BATCHES = 32
 _SIMULATED_HORIZON = 1000
@@ -128,6 +132,11 @@ def _evaluate(policy: FixedPower, uplink: Uplink) -> Performance:
         sent, silent = (uplink.solo_events(one[:, None, None]) for one in (power, 0 * power))
         return figures(torch.lerp(silent, sent, share[:, None, None, None])[:, :, 0])
     if radio.ages.by_chance:
+        grid = radio.ages.capped(2)  # the policy tells no ages apart
+        if radio.sources <= _MOST_SOURCES_LISTED and grid.count(radio.sources) <= _MOST_STATES:
+            choice = torch.arange(policy.count, device=CPU).expand(grid.count(radio.sources), -1)
+            with suppress(TooLargeError):
+                return evaluate_exactly(TablePolicy.joint(grid, rows, choice), uplink)
         slots = _DRAWN_GAINS // max(8, radio.sources)
         horizon = max(_SIMULATED_HORIZON, math.ceil(20 / float(share.min())))
         return simulate(policy, UplinkEnv(uplink, CPU), seeded(0, CPU), slots, horizon, 8)

@@ -56,8 +56,10 @@ class ActionSearch:
             return self._searches[0].improve(following, prices, choice, everywhere)
         best, improved = torch.empty_like(following[:, 0]), torch.empty_like(choice)
         for search, first, rows in zip(self._searches, self._starts, members, strict=True):
-            least, own = search.improve(following[rows], prices, choice[rows] - first, everywhere)
-            best[rows], improved[rows] = least, own + first
+            if len(rows):
+                own = choice[rows] - first
+                best[rows], own = search.improve(following[rows], prices, own, everywhere)
+                improved[rows] = own + first
         return best, improved
 
 

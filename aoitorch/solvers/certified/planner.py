@@ -1,39 +1,46 @@
-"""The constrained search: the best policy within the budgets, and a proof that it is."""
+"""The certified search: the best policy within the budgets, and a proof that it is."""
 
 import math
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from aoitorch.evaluation.exact import evaluate_table
+from aoitorch import progress
 from aoitorch.evaluation.performance import Performance
 from aoitorch.model.ages import outcome_bits
 from aoitorch.model.process import Process
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.policies.table import TablePolicy
 from aoitorch.solvers.certified.backup import ActionSearch
-from aoitorch.solvers.certified.master import Mix, best_mix
-from aoitorch.solvers.certified.problem import LARGEST_CAP, Problem, first_cap
-from aoitorch.solvers.certified.value_iteration import Column, PricedProblem
+from aoitorch.solvers.certified.columns import Candidate, Columns, Cut
+from aoitorch.solvers.certified.master import Mix
+from aoitorch.solvers.certified.problem import Problem
+from aoitorch.solvers.certified.symmetry import Symmetry
+from aoitorch.solvers.certified.value_iteration import PricedProblem
 
-_FIRST_CAP = {1: 128}  # by number of sources
-_FIRST_JOINT_CAP = 12
-_ROUGH_TOLERANCE = 3e-3
+# The tolerance is shared between the error of the cap, the gap of the mix, and the last sweeps.
+_CAP_SHARE, _MIX_SHARE, _SWEEP_SHARE = 0.7, 0.2, 0.05
+_ROUGH_GAP = 3e-3  # close enough to tell whether the cap is too small
+_FIRST_PRICE = 2.0  # in weight/budget; within a factor of 3 of the usual optimum
 _BUDGET_RESERVE = 1e-7  # keeps rounding from pushing a power above its budget
+_ROUNDS_PER_REPAIR = 20  # what a cut in the budgets counts for, so that cuts cannot go on for ever
+_THRIFTIER = 0.99  # of the budgets: far enough below them to call for another column
+_LARGE_CAP_ERROR = 0.03  # above it the cap doubles; below it, it grows by half
+_AIMED_SHARE, _LEAST_GROWTH = 0.5, 1.25  # for a cap that is aimed: of the tolerance, and its step
+_NEAR_ENOUGH = 0.85  # the needed cap is an estimate, and one this near it may yet do
+_FEWEST_STATES_SORTED = 5000  # in a smaller problem, finding a symmetry costs more than it saves
 
+# Prices move within a box around the best so far, or they would swing between extremes.
+_FIRST_RADIUS, _LEAST_RADIUS = 0.1, 1e-4  # relative
+_LEAST_PRICE = 1e-3  # in weight/budget: lets a box around the price 0 widen
+_MOST_WIDENINGS = 120
+_STEP_OF_GAP, _STEP_OF_COST = 0.3, 0.1  # a step must promise the lesser of these shares
 
-@dataclass(frozen=True, eq=False)
-class Cut:
-    """No policy has AoI + prices·power below `floor`."""
-
-    prices: Tensor
-    floor: float
-
-    def bound(self, budgets: Tensor) -> float:
-        return self.floor - float(self.prices @ budgets)
+_BRIDGE_NUDGE = 0.005  # the relative change of price that breaks a tie
+_MOST_PRICES_NUDGED = 4  # independently; further sources repeat the pattern
+_BRIDGE_SHARES = 0.7 ** np.arange(1, 16)  # of the time; the largest that is affordable is taken
 
 
 class Plan(NamedTuple):
@@ -41,19 +48,16 @@ class Plan(NamedTuple):
     performance: Performance
     lower_bound: float
     prices: Tensor
-    converged: bool
+    converged: bool  # within the budgets, and proven within the tolerance
+    size_limited: bool = False  # not converged, as the age cap that it needs does not fit
 
 
 class Planner:
-    """Column generation over the multipliers, on an age cap that grows as needed.
+    """Column generation over the prices of power, on an age cap that grows as needed.
 
-    Each round prices power, solves the priced problem, and gains a policy (a column) and a bound (a
-    cut). A linear programme mixes the columns within the budgets, and its duals give the next
-    prices. Mixing the columns' occupancy measures gives one stationary policy with the mix's
-    averages. A saturating cap only lowers costs, so cuts from a small cap hold for all larger ones;
-    the cap grows only while the policy, evaluated at the true cap, is too far above the bound.
-
-    Columns and cuts do not depend on the budgets, so later calls reuse those of earlier ones.
+    A *column* is a deterministic policy with its cost and power, and a *cut* is a lower bound.
+    Neither depends on the budgets, so later calls of `solve` reuse those of earlier ones. A *round*
+    tries one set of prices.
     """
 
     def __init__(
@@ -61,191 +65,215 @@ class Planner:
     ) -> None:
         self.problem, self.tolerance, self.most_rounds = problem, tolerance, most_rounds
         self.cuts: list[Cut] = []  # proven for the true problem
+        self.first_ages = problem.first_ages  # the process on which the search starts
         self._search = ActionSearch(problem, device)
-        self._tried: list[tuple[Cut, Column]] = []  # on this cap and working set
+        self._columns: Columns
         self._rounds_left = most_rounds
-        ages = problem.ages
-        first = first_cap(ages, _FIRST_CAP.get(problem.sources, _FIRST_JOINT_CAP))
-        self._small = problem.negligible_cost
-        self._enter(ages.capped(first))
+        self._size_limited = False
 
     def solve(self, budgets: Tensor) -> Plan:
-        """A policy within the budgets [N]; `converged` means proven within tolerance."""
-        self._rounds_left = self.most_rounds
-        target = max(_ROUGH_TOLERANCE, self.tolerance / 5)
-        usable = whole = budgets * (1 - _BUDGET_RESERVE)
+        """The best policy within the budgets [N], by the six steps of docs/solver.md."""
+        self._begin(budgets)
+        if not self._columns.tried:
+            prices = _FIRST_PRICE * self.problem.weights / budgets
+            precision = _ROUGH_GAP * float(self.problem.weights.sum())
+            self.price_power(prices, self._columns.priced.first_guess(prices), precision)
+        fine = _MIX_SHARE * self.tolerance
+        gap = max(fine, _ROUGH_GAP) if self._columns.ages != self.problem.ages else fine
         while True:
-            mix = self._close_gap(usable, target)
-            policy, performance = self._realise(mix, usable)
-            if (performance.power > budgets).any() and self._rounds_left > 0:
-                self._rounds_left -= 20
-                usable = usable * (budgets / performance.power).clamp(0.5, 1) ** 2
-                continue
-            if self._cap_matters(
-                (performance.cost - mix.cost) / (mix.cost + self._small)
-            ) and self._grow(performance, mix, usable):
-                usable = whole  # a cut in the budgets suits only the mix that needed it
-                continue
-            if target > self.tolerance / 5:
-                target, usable = self.tolerance / 5, whole
-                continue
-            proven = self._prove(budgets, performance.cost)
-            if proven or self._rounds_left <= 0 or not self._may_improve(mix, usable, target):
-                best = max(self.cuts, key=lambda cut: cut.bound(budgets))
-                bound = min(max(best.bound(budgets), 0.0), performance.cost)
-                if proven and not performance.settled:
-                    policy, performance = self._stirred(usable, bound) or (policy, performance)
-                feasible = bool((performance.power <= budgets).all())
-                return Plan(policy, performance, bound, best.prices, proven and feasible)
+            mix = self.generate_columns(budgets * (1 - _BUDGET_RESERVE), gap)
+            found = self.evaluate_mix(mix, budgets, gap)
+            if self.grow_cap(found):
+                gap = gap if self._columns.ages != self.problem.ages else fine
+            elif gap > fine:
+                gap = fine
+            elif self.prove_bound(found, budgets) or not self._can_improve(found, gap):
+                return self._plan(self.add_bridges(found, budgets), budgets)
 
-    def _enter(self, ages: Process) -> None:
-        self._priced = PricedProblem(self.problem, ages, self._search)
-        silence = self._priced.column(self._priced.silence)
-        # Its way to the cap is no advice on what to do in those states.
-        lasting = silence.occupancy.where(silence.occupancy > 1e-7, 0.0)
-        self._columns = [replace(silence, occupancy=lasting)]
-        self._tried = []
-
-    @property
-    def _bounds_hold(self) -> bool:
-        ages = self.problem.ages
-        return ages.overflow == "saturate" or self._priced.ages == ages
-
-    def _cap_matters(self, excess: float) -> bool:
-        return excess > 0.7 * self.tolerance or not self._bounds_hold
-
-    def _grow(self, performance: Performance, mix: Mix, budgets: Tensor) -> bool:
-        """Move to a larger cap, from the best prices and policy so far; False if there is none."""
-        old, true = self._priced.ages, self.problem.ages
-        factor = 2 if performance.cost > 1.03 * mix.cost else 1.5
-        wanted = math.ceil(factor * old.max_age) if self._bounds_hold else true.max_age
-        caps = range(min(wanted, true.max_age, LARGEST_CAP), old.max_age, -1)
-        cap = next((cap for cap in caps if self.problem.fits(true.capped(cap))), None)
-        if not self._bounds_hold:
-            cap = true.max_age
-        if cap is None:
-            return False
-        cut, column = self._best(budgets)
-        mixed = [self._columns[j].choice for j in np.flatnonzero(mix.weights > 0) if j > 0]
-        self._enter(true.capped(cap))
-        rows = old.joint_index(self._priced.space.states)
-        self._columns += [self._priced.column(choice[rows]) for choice in mixed]
-        self._price(cut.prices, column.choice[rows], _ROUGH_TOLERANCE * mix.cost / 10)
-        return True
-
-    def _price(
-        self, prices: Tensor, choice: Tensor, slack: float, everywhere: bool = False
+    def price_power(
+        self, prices: Tensor, choice: Tensor, precision: float, everywhere: bool = False
     ) -> None:
+        """Step 1. Minimise cost + prices·power from the policy `choice`, for a column and a cut.
+
+        The column is within `precision` of the cut. The cut holds for the working set of actions,
+        or with `everywhere` for all. A saturating cap only lowers costs, so it then holds for
+        every larger cap too.
+        """
         self._rounds_left -= 1
-        column, floor = self._priced.solve(prices, choice, slack, everywhere)
+        columns = self._columns
+        prices = prices.mean().expand_as(prices) if columns.symmetry else prices
+        column, floor = columns.priced.solve(prices, choice, precision, everywhere)
         cut = Cut(prices, floor)
-        if everywhere:  # the working set has grown, and the bounds for the old one are void
-            self._tried.clear()
-        if self._bounds_hold and (everywhere or self._search.complete):
+        if everywhere:  # the working set has grown, and the cuts for the old one are void
+            columns.tried.clear()
+        if columns.bounds_hold and (everywhere or self._search.complete):
             self.cuts.append(cut)
-        self._columns.append(column)
-        self._tried.append((cut, column))
+        columns.add(cut, column)
 
-    def _best(self, budgets: Tensor) -> tuple[Cut, Column]:
-        return max(self._tried, key=lambda pair: pair[0].bound(budgets))
+    def generate_columns(self, budgets: Tensor, gap: float) -> Mix:
+        """Step 2. Mix the columns within the budgets, and price power at the mix's duals.
 
-    def _mix(self, budgets: Tensor, box: tuple[Tensor, Tensor] | None = None) -> Mix:
-        costs = np.array([column.cost for column in self._columns])
-        loads = (torch.stack([column.power for column in self._columns]) / budgets).numpy()
-        mix = best_mix(costs + self._small, loads, box and (box[0].numpy(), box[1].numpy()))
-        return mix._replace(cost=mix.cost - self._small)
-
-    def _within(self, cost: float, bound: float, gap: float) -> bool:
-        return cost <= max(bound, 0.0) * (1 + gap) + self._small * gap
-
-    def _may_improve(self, mix: Mix, budgets: Tensor, target: float) -> bool:
-        return not self._within(mix.cost, self._best(budgets)[0].bound(budgets), target)
-
-    def _close_gap(self, budgets: Tensor, target: float) -> Mix:
-        """Add columns until the best mix is within `target` of the working set's bound."""
-        weights = self.problem.weights
-        if not self._tried:
-            prices = 2 * weights / budgets
-            self._price(prices, self._priced.first_guess(prices), target * float(weights.sum()))
-        radius = 0.1
+        It ends when the mix is within `gap` of the best cut on this cap and working set, or when
+        no rounds are left. Silence is a column, so the mix always keeps the budgets.
+        """
+        columns, radius, least = self._columns, _FIRST_RADIUS, _LEAST_PRICE * self.problem.weights
+        most = columns.silence.cost + self.problem.negligible_cost  # no budget is worth more
         while True:
-            mix, (cut, column) = self._mix(budgets), self._best(budgets)
-            bound = cut.bound(budgets)
-            if self._within(mix.cost, bound, target) or self._rounds_left <= 0:
+            mix, (cut, column) = columns.mix(budgets), columns.best(budgets)
+            bound = max(cut.bound(budgets), 0.0)
+            self._report(mix.cost, bound)
+            if self.problem.within(mix.cost, bound, gap) or self._rounds_left <= 0:
                 return mix
-            # Prices stay in a box around the best ones, which widens until it promises progress.
-            # No budget is worth more than the cost of silence.
-            most = self._columns[0].cost + self._small
-            centre, nudge = (cut.prices * budgets).clamp(max=most), 1e-3 * weights
-            bound = max(bound, 0.0)
-            wanted = min(0.3 * (mix.cost - bound), 0.1 * mix.cost)
-            for _ in range(120):
-                low = (centre / (1 + radius) - nudge * radius).clamp(min=0)
-                high = (centre * (1 + radius) + nudge * radius).clamp(max=2 * most)
-                step = self._mix(budgets, (low, high))
+            centre = (cut.prices * budgets).clamp(max=most)
+            wanted = min(_STEP_OF_GAP * (mix.cost - bound), _STEP_OF_COST * mix.cost)
+            for _ in range(_MOST_WIDENINGS):
+                low = (centre / (1 + radius) - least * radius).clamp(min=0)
+                high = (centre * (1 + radius) + least * radius).clamp(max=2 * most)
+                step = columns.mix(budgets, (low, high))
                 if step.cost - bound >= wanted:
                     break
                 radius *= 2
-            self._price(exact(step.prices) / budgets, column.choice, wanted / 6)
-            radius = max(radius / 2, 1e-4)
+            # The sweeps' own error must stay well below the progress that the step promises.
+            self.price_power(exact(step.prices) / budgets, column.choice, wanted / 6)
+            radius = max(radius / 2, _LEAST_RADIUS)
 
-    def _prove(self, budgets: Tensor, aoi: float) -> bool:
-        """Whether a cut over all actions is within tolerance; searches them all if need be."""
+    def evaluate_mix(self, mix: Mix, budgets: Tensor, gap: float) -> Candidate:
+        """Step 3. Turn the mix into one stationary policy, and evaluate it exactly at the true cap.
 
-        def proven() -> bool:
-            return any(self._within(aoi, cut.bound(budgets), self.tolerance) for cut in self.cuts)
-
-        if not proven():
-            cut, column = self._best(budgets)
-            self._price(cut.prices, column.choice, self.tolerance * aoi / 20, everywhere=True)
-        return proven()
-
-    def _stirred(self, budgets: Tensor, bound: float) -> tuple[TablePolicy, Performance] | None:
-        """A mix that is still within tolerance, but forgets its start sooner.
-
-        Starved sources tie between sending and giving up. The linear programme may then pick
-        policies that share almost no state, and one run stays with either for millions of slots.
-        The other tied policies, found by nudging each price, form bridges between them.
+        Its power is the mix's, unless the columns share no state. If it then overspends, the mix
+        is made again for smaller budgets, so it keeps the budgets unless the rounds run out.
         """
-        (cut, column), first = self._best(budgets), len(self._columns)
-        for signs in outcome_bits(min(len(budgets), 4), CPU):
-            nudges = exact(signs)[torch.arange(len(budgets), device=CPU) % 4] - 0.5
-            self._price(
-                cut.prices * (1 + 0.01 * nudges), column.choice, self.tolerance * bound / 20
-            )
-        bridges = self._columns[first:]
+        usable = budgets * (1 - _BUDGET_RESERVE)
+        while True:
+            found = self._columns.stationary(mix, usable)
+            if (found.performance.power <= budgets).all() or self._rounds_left <= 0:
+                return found
+            self._rounds_left -= _ROUNDS_PER_REPAIR
+            usable = usable * (budgets / found.performance.power).clamp(0.5, 1) ** 2
+            self.generate_columns(_THRIFTIER * usable, gap)  # for columns that can replace silence
+            mix = self.generate_columns(usable, gap)
+
+    def grow_cap(self, found: Candidate) -> bool:
+        """Step 4. Move to a larger cap if the true cost is too far above the cost on this one.
+
+        The search goes on from the best prices and the policies in the mix. False means that this
+        cap is large enough, or that no cap that fits would be.
+        """
+        old, problem, mix = self._columns, self.problem, found.mix
+        error = (found.performance.cost - mix.cost) / (mix.cost + problem.negligible_cost)
+        if old.ages == problem.ages or (old.bounds_hold and error <= _CAP_SHARE * self.tolerance):
+            return False
+        ages = self._next_ages(found, error) if old.bounds_hold else problem.ages
+        if ages is None:
+            self._size_limited = True
+            return False
+        cut, column = old.best(found.budgets)
+        self._enter(ages, old.symmetry)
+        rows = old.priced.space.number(self._columns.priced.space.states)
+        for known, _ in old.used(mix):
+            if known is not old.silence:
+                self._columns.add(None, self._columns.priced.column(known.choice[rows]))
+        self.price_power(cut.prices, column.choice[rows], _ROUGH_GAP * mix.cost / 10)
+        return True
+
+    def prove_bound(self, found: Candidate, budgets: Tensor) -> bool:
+        """Step 5. Whether a cut that holds for all actions is within the tolerance of the cost.
+
+        If none is, all actions are searched at the best prices. Those that win in some state join
+        the working set.
+        """
+        if not self._is_proven(found, budgets):
+            cut, column = self._columns.best(budgets)
+            precision = _SWEEP_SHARE * self.tolerance * found.performance.cost
+            self.price_power(cut.prices, column.choice, precision, everywhere=True)
+        return self._is_proven(found, budgets)
+
+    def add_bridges(self, found: Candidate, budgets: Tensor) -> Candidate:
+        """Step 6. Make a proven policy forget its start sooner, within tolerance and budgets.
+
+        Sources that are short of power tie between sending and giving up. The mix may then be of
+        policies that share almost no state, and one run stays with either for millions of slots.
+        The other tied policies, found by nudging each price, lead from the one to the other.
+        """
+        if found.performance.settled or not self._is_proven(found, budgets):
+            return found
+        columns, bound = self._columns, self._best_cut(budgets).bound(budgets)
+        (cut, column), first = columns.best(found.budgets), len(columns.known)
+        nudged = 1 if columns.symmetry else min(len(budgets), _MOST_PRICES_NUDGED)
+        for raised in outcome_bits(nudged, CPU):
+            signs = 2 * exact(raised)[torch.arange(len(budgets), device=CPU) % nudged] - 1
+            prices = cut.prices * (1 + _BRIDGE_NUDGE * signs)
+            self.price_power(prices, column.choice, _SWEEP_SHARE * self.tolerance * bound)
+        bridges = columns.known[first:]
         power = torch.stack([bridge.power for bridge in bridges]).mean(0)
-        aoi = sum(bridge.cost for bridge in bridges) / len(bridges)
-        for share in 0.7 ** np.arange(1, 16):
-            left = (budgets - share * power) / (1 - share)
+        cost = sum(bridge.cost for bridge in bridges) / len(bridges)
+        for share in _BRIDGE_SHARES:
+            left = (found.budgets - share * power) / (1 - share)
             if (left <= 0).any():
                 continue
-            rest, limit = self._mix(left), bound * (1 + self.tolerance)
-            weights, cost = (1 - share) * rest.weights, share * aoi + (1 - share) * rest.cost
-            weights[first:] += share / len(bridges)
-            if cost <= limit:
-                policy, found = self._realise(Mix(cost, weights, rest.prices), budgets)
-                if found.cost <= limit and (found.power <= budgets * (1 + _BUDGET_RESERVE)).all():
-                    return policy, found
-        return None
+            rest = columns.mix(left)
+            mix = Mix(
+                share * cost + (1 - share) * rest.cost, (1 - share) * rest.weights, rest.prices
+            )
+            mix.weights[first:] += share / len(bridges)
+            if self.problem.within(mix.cost, bound, self.tolerance):
+                bridged = columns.stationary(mix, found.budgets)
+                feasible = (bridged.performance.power <= budgets).all()
+                if feasible and self._is_proven(bridged, budgets):
+                    return bridged
+        return found
 
-    def _realise(self, mix: Mix, budgets: Tensor) -> tuple[TablePolicy, Performance]:
-        """The stationary policy of a mix, and its exact figures at the true cap."""
-        used = [(self._columns[j], mix.weights[j]) for j in np.flatnonzero(mix.weights > 0)]
-        choice = torch.stack([column.choice for column, _ in used], dim=1)
-        mass = torch.stack([weight * column.occupancy for column, weight in used], dim=1)
-        unvisited = mass.sum(1) < 1e-15
-        # The best cut's policy is greedy in every state, but may be for a far larger budget.
-        advice = self._best(budgets)[1]
-        if (advice.power > 1e3 * budgets).any():
-            advice = max(used, key=lambda pair: pair[1])[0]
-        choice[unvisited] = advice.choice[unvisited, None]
-        mass[unvisited] = 1.0
-        problem = self.problem
-        policy = TablePolicy.joint(self._priced.ages, problem.actions, choice, mass)
-        ages = problem.ages if self._bounds_hold else self._priced.ages
-        listed = torch.unique(choice)
-        on_air = None if problem.on_air is None else problem.on_air[listed]
-        return policy, evaluate_table(
-            policy, problem.outcomes[listed], ages, problem.weights, on_air
+    def _begin(self, budgets: Tensor) -> None:
+        """Keep the columns of earlier calls, unless they count on a symmetry that is now broken."""
+        self._rounds_left, self._size_limited = self.most_rounds, False
+        equal, ages = bool((budgets == budgets[0]).all()), self.first_ages
+        if not hasattr(self, "_columns") or (self._columns.symmetry and not equal):
+            large = ages.count(self.problem.sources) >= _FEWEST_STATES_SORTED
+            self._enter(ages, Symmetry.of(self.problem) if equal and large else None)
+
+    def _next_ages(self, found: Candidate, error: float) -> Process | None:
+        """The process with the next cap, given this one's relative error; None if none will do."""
+        problem, cap = self.problem, self._columns.ages.max_age
+        wanted = math.ceil(cap * (2 if error > _LARGE_CAP_ERROR else 1.5))
+        least = cap + 1
+        if problem.ages.by_chance and problem.sources > 1:
+            # The largest of these take a minute: aim at the last cap, and spare a hopeless one.
+            needed = found.needed_cap(problem, _AIMED_SHARE * self.tolerance / error)
+            wanted = min(max(needed, math.ceil(_LEAST_GROWTH * cap)), 2 * cap)
+            least = max(least, min(wanted, math.ceil(_NEAR_ENOUGH * needed), problem.ages.max_age))
+        ages = problem.largest_fitting(wanted)
+        return ages if ages.max_age >= least else None
+
+    def _enter(self, ages: Process, symmetry: Symmetry | None) -> None:
+        priced = PricedProblem(self.problem, ages, self._search, alike=symmetry is not None)
+        self._columns = Columns(priced, symmetry)
+
+    def _report(self, cost: float, bound: float) -> None:
+        """Progress is the share of the digits that agree. Single sources are too quick to show."""
+        if self.problem.sources > 1:
+            small = self.problem.negligible_cost
+            gap = max(cost - bound, 0) / (bound + small) if bound else None
+            digits = math.log(min(max(gap, self.tolerance), 1)) if gap is not None else 0
+            stage = f"Solving up to age {self._columns.ages.max_age}"
+            progress.report(stage, digits / math.log(self.tolerance), gap)
+
+    def _best_cut(self, budgets: Tensor) -> Cut:
+        return max(self.cuts, key=lambda cut: cut.bound(budgets))
+
+    def _is_proven(self, found: Candidate, budgets: Tensor) -> bool:
+        cost = found.performance.cost
+        return any(
+            self.problem.within(cost, one.bound(budgets), self.tolerance) for one in self.cuts
         )
+
+    def _can_improve(self, found: Candidate, gap: float) -> bool:
+        """Whether the search of all actions has opened the mix's gap again."""
+        bound = self._columns.best(found.budgets)[0].bound(found.budgets)
+        return self._rounds_left > 0 and not self.problem.within(found.mix.cost, bound, gap)
+
+    def _plan(self, found: Candidate, budgets: Tensor) -> Plan:
+        cut, performance = self._best_cut(budgets), found.performance
+        bound = min(max(cut.bound(budgets), 0.0), performance.cost)
+        converged = self._is_proven(found, budgets) and bool((performance.power <= budgets).all())
+        limited = self._size_limited and not converged
+        return Plan(found.policy, performance, bound, cut.prices.clone(), converged, limited)

@@ -1,7 +1,9 @@
 """A decision problem as the solvers see it: a list of actions and what each one does."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,8 +20,10 @@ from aoitorch.model.uplink import Uplink
 MOST_ACTIONS = 2_500_000
 LARGEST_CAP = 2**17
 MOST_PAIRS = 10**11  # states × actions
-_SMALLEST_USEFUL_CAP = 16
-_COARSE_LEVELS = 6
+_SMALLEST_USEFUL_CAP = 16  # a problem that does not fit with this cap is refused
+_FIRST_CAP_ALONE, _FIRST_JOINT_CAP = 128, 12  # one source's states cost next to nothing
+_COARSE_LEVELS = 6  # in the first working set, shared by the senders after the first
+_WEAKEST_COARSE_LEVEL = 0.7  # as a quantile; weaker levels seldom pay when sources interfere
 _MOST_ODDS = 8 * 10**7  # actions × events
 NEGLIGIBLE_COST = 1e-5  # for each unit of weight
 
@@ -43,7 +47,7 @@ class Problem:
         choices = radio.choices()
         sending = choices.level < radio.idle
         steps = max(2, _COARSE_LEVELS // max(1, radio.sources - 1))
-        coarse = torch.linspace(0, 1, steps, device=CPU) ** 2 * 0.7 * radio.idle
+        coarse = torch.linspace(0, 1, steps, device=CPU) ** 2 * _WEAKEST_COARSE_LEVEL * radio.idle
         on_grid = torch.isin(choices.level, coarse.long()) | ~sending
         first_tried = (sending.sum(1) <= 1) | on_grid.all(1)
         contexts = radio.ages.contexts(radio.sources, CPU)
@@ -60,7 +64,7 @@ class Problem:
             radio.on_air(actions),
         )
 
-    @property
+    @cached_property
     def negligible_cost(self) -> float:
         """Gaps are taken relative to the cost plus this, as a deadline's cost can be 0."""
         floor = float(self.ages.penalty.of(torch.ones_like(self.weights)) @ self.weights)
@@ -70,8 +74,24 @@ class Problem:
     def sources(self) -> int:
         return len(self.weights)
 
-    def fits(self, ages: Process) -> bool:
-        return _fits(ages, self.sources, (*self.starts, len(self.outcomes))[1])
+    def within(self, cost: float, bound: float, gap: float) -> bool:
+        """Whether the cost is at most the relative `gap` above the bound."""
+        return cost <= max(bound, 0.0) * (1 + gap) + self.negligible_cost * gap
+
+    @property
+    def first_ages(self) -> Process:
+        """The process with the small cap on which a search starts."""
+        least = _FIRST_CAP_ALONE if self.sources == 1 else _FIRST_JOINT_CAP
+        return self.ages.capped(first_cap(self.ages, least))
+
+    def largest_fitting(self, cap: int) -> Process:
+        """The process with the largest cap that fits, up to `cap`."""
+        actions = (*self.starts, len(self.outcomes))[1]
+        caps = range(1, min(cap, self.ages.max_age) + 1)
+        fitting = bisect_left(
+            caps, True, key=lambda one: not _fits(self.ages.capped(one), self.sources, actions)
+        )
+        return self.ages.capped(fitting)
 
 
 def _fits(ages: Process, sources: int, actions: int) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from aoitorch import progress
 from aoitorch.evaluation.performance import Performance
 from aoitorch.model.action import Transmission
 from aoitorch.model.process import Process
@@ -19,7 +20,7 @@ class SourcePlanners:
     """Solves single sources with one planner for all that share a channel and a process.
 
     Measured in its own strongest power, a source's problem no longer depends on its weight, mean
-    gain or (with quantile levels) share. Those only move its budget along one power–AoI frontier.
+    gain or (with quantile levels) share. Those only move its budget along one power–cost frontier.
     """
 
     def __init__(self, tolerance: float, device: torch.device, most_rounds: int) -> None:
@@ -53,7 +54,8 @@ class SourcePlanners:
         units = radio.weights.new_tensor([unit for _, unit in found])
         budgets = (radio.budgets / units).tolist()
         # The poorest source needs the largest age cap, and a planner starts anew on each cap.
-        for source in np.argsort(budgets):
+        for done, source in enumerate(np.argsort(budgets)):
+            progress.report("Solving each source", done / radio.sources)
             self.plan(found[source][0], budgets[source])
         plans = [self.plan(one, budget) for (one, _), budget in zip(found, budgets, strict=True)]
 
@@ -70,4 +72,5 @@ class SourcePlanners:
             ),
             multipliers=torch.cat([plan.prices for plan in plans]) * radio.weights / units,
             converged=all(plan.converged for plan in plans),
+            details={"size_limited": any(plan.size_limited for plan in plans)},
         )

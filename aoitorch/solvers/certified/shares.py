@@ -1,6 +1,6 @@
 """The best shares of a separable scheme.
 
-The AoI is not convex in a share (a starved source flattens out at the age cap), so the shares are
+The cost is not convex in a share (a starved source flattens out at the age cap), so the shares are
 chosen by a knapsack over a grid that is refined where it matters.
 """
 
@@ -11,6 +11,7 @@ from typing import cast
 
 import numpy as np
 
+from aoitorch import progress
 from aoitorch.errors import TooLargeError
 from aoitorch.model import orthogonal
 from aoitorch.model.schemes import SeparableScheme
@@ -23,6 +24,11 @@ from aoitorch.solvers.knapsack import Array, Indices, pack
 
 _TINY_SHARE = 1e-12
 _MOST_REFINEMENTS = 60
+_FIRST_EDGES, _NEW_EDGES = 128, 96  # of each source's grid: at first, and with each refinement
+_LEAST_EDGE = 1e-3  # of an equal share
+_SAMPLED_BUDGETS = 24  # of one planner in one refinement; their cuts bound the others closely
+_CLOSED = 0.7  # of the tolerance; the rest is left for the sources' own solves
+_SEARCH_REFINEMENTS = 7
 _MOST_KINDS_SEARCHED = 32
 _UNREACHABLE = 2.0  # a budget, in units of the strongest power
 
@@ -63,7 +69,7 @@ def _proven_shares(
     """With quantile levels a share only scales the budget, so the planners' cuts bound all shares.
 
     Each interval of shares is packed as if it were as small as its lower end and as good as its
-    better end. That can only flatter it, so the knapsack's bound is a bound on the optimum.
+    better end. That can only lower its cost, so the knapsack's bound is a bound on the optimum.
     """
     radio, scheme = uplink.radio, uplink.radio.scheme
     assert isinstance(scheme, SeparableScheme)
@@ -86,43 +92,45 @@ def _proven_shares(
         return table
 
     def add_cuts(shares: Array) -> float:
-        """Solve a sample of the sources at these shares, and estimate the AoI of all."""
+        """Solve a sample of the sources at these shares, and estimate the cost of all."""
         budget = budgets(shares[:, None])
         for planner, sources in members.items():
             distinct = np.unique(budget[sources])
-            for one in distinct[:: len(distinct) // 24 + 1]:
+            for one in distinct[:: len(distinct) // _SAMPLED_BUDGETS + 1]:
                 planners.plan(planner, float(one))
         return float(floors(budget).sum())
 
     shares = np.full(radio.sources, 1 / radio.sources)
-    aoi, gap = add_cuts(shares), 0.1
+    cost, gap = add_cuts(shares), 0.1
     small = sum(one.problem.negligible_cost * weights[own].sum() for one, own in members.items())
-    edges = np.tile(np.append(0, np.geomspace(1e-3 / radio.sources, 1, 128)), (radio.sources, 1))
+    grid = np.geomspace(_LEAST_EDGE / radio.sources, 1, _FIRST_EDGES)
+    edges = np.tile(np.append(0, grid), (radio.sources, 1))
     for refinement in range(_MOST_REFINEMENTS):
         budget = budgets(edges)
         costs = floors(np.maximum(budget[:, :-1], budget[:, 1:]))
         packing = pack(edges[:, :-1], costs, kinds, max(tolerance, gap) / 8)
         packed = np.maximum(edges[rows, packing.picks], _TINY_SHARE)
         for candidate in (packed / max(1, packed.sum()), packed / packed.sum()):
-            if (estimate := add_cuts(candidate)) < aoi:
-                shares, aoi = candidate, estimate
-        aoi = add_cuts(shares)
-        gap = (aoi - packing.bound) / (packing.bound + small)
-        if gap < 0.7 * tolerance:
+            if (estimate := add_cuts(candidate)) < cost:
+                shares, cost = candidate, estimate
+        cost = add_cuts(shares)
+        gap = (cost - packing.bound) / (packing.bound + small)
+        progress.report("Choosing the shares", None, gap)
+        if gap < _CLOSED * tolerance:
             solution = planners.solve(uplink.with_shares(shares.tolist()))
             if solution.cost <= packing.bound + (packing.bound + small) * tolerance:
                 return replace(solution, lower_bound=min(packing.bound, solution.cost))
-        # Refine the intervals that flatter most, of those that are near the best in turns by
+        # Refine the intervals whose bounds are loosest, of those that are near the best in turns by
         # their priced cost and by their place.
         priced, scale = costs + packing.price * edges[:, :-1], costs + small
         if refinement % 2:
             distance = np.maximum(priced - priced[rows, packing.picks][:, None], 0) / scale
         else:
             distance = np.log(edges[:, 1:] / edges[rows, packing.picks + 1][:, None]) ** 2
-        flattery = np.abs(np.diff(floors(budget))) + packing.price * np.diff(edges)
-        urgency = flattery / scale / (distance + tolerance / 4)
-        np.maximum.at(urgency, kinds, urgency)  # twins must keep one grid
-        edges = _halve(edges, urgency[kinds], 96)
+        looseness = np.abs(np.diff(floors(budget))) + packing.price * np.diff(edges)
+        urgency = looseness / scale / (distance + tolerance / 4)
+        np.maximum.at(urgency, kinds, urgency)  # alike sources must keep one grid
+        edges = _halve(edges, urgency[kinds], _NEW_EDGES)
     solution = planners.solve(uplink.with_shares(shares.tolist()))
     proven = (
         solution.converged and solution.cost <= packing.bound + (packing.bound + small) * tolerance
@@ -145,9 +153,11 @@ def _searched_shares(uplink: Uplink, planners: SourcePlanners, kinds: Indices) -
         found = planners.solve(uplink.only(kind).with_shares([share]))
         return found.cost, found.lower_bound or 0.0
 
-    grid = np.append(np.linspace(0.2, 1.8, 9) / sources, [1e-3 / sources, 0.25, 0.5, 0.75, 1])
+    grid = np.append(
+        np.linspace(0.2, 1.8, 9) / sources, [_LEAST_EDGE / sources, 0.25, 0.5, 0.75, 1]
+    )
     shares = np.tile(np.unique(grid[grid <= 1]), (sources, 1))
-    for _ in range(7):
+    for _ in range(_SEARCH_REFINEMENTS):
         tried, (costs, floors) = shares, np.vectorize(figures)(kinds[:, None], shares)
         picks = pack(shares * (1 - 1e-12), costs, kinds, 1e-6).picks
         chosen = shares[np.arange(sources), picks]
@@ -174,7 +184,7 @@ def _halve(edges: Array, urgency: Array, count: int) -> Array:
 
 
 def _envelope(planner: Planner) -> Callable[[Array], Array]:
-    """The best lower bound on one source's AoI that the cuts give, for any budget."""
+    """The best lower bound on one source's cost that the cuts give, for any budget."""
     fresh = float(planner.problem.ages.penalty.of(exact([1.0])))
     lines = {0.0: fresh}  # no policy beats a fresh update in every slot
     for cut in planner.cuts:

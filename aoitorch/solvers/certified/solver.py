@@ -38,15 +38,19 @@ class Certified(Solver):
             return self._best_subchannels(uplink, device)
         if not isinstance(scheme, SeparableScheme):
             planner = Planner(Problem.of(uplink), self.tolerance, device, self.max_rounds)
-            solution = Solution(uplink, *planner.solve(uplink.radio.budgets))
+            plan = planner.solve(uplink.radio.budgets)
+            figures = plan.performance, plan.lower_bound, plan.prices, plan.converged
+            details = {"size_limited": plan.size_limited}
+            solution = Solution(uplink, plan.policy, *figures, details=details)
         elif scheme.shares_are_free:
             planners = SourcePlanners(self.tolerance / 2, device, self.max_rounds)
             solution = best_shares(uplink, planners, self.tolerance)
         else:
             solution = SourcePlanners(self.tolerance, device, self.max_rounds).solve(uplink)
         fixed = fixed_power(solution.uplink)
-        notes = (*solution.notes, *self._notes(solution, fixed.cost))
-        return replace(solution, notes=notes, details=baseline_fields(fixed_power=fixed))
+        notes = (*solution.notes, *self._notes(solution, fixed.cost + (fixed.cost_margin or 0)))
+        fields = solution.details | baseline_fields(fixed_power=fixed)
+        return replace(solution, notes=notes, details=fields)
 
     def _best_subchannels(self, uplink: Uplink, device: torch.device) -> Solution:
         check_size(uplink.radio)
@@ -64,18 +68,23 @@ class Certified(Solver):
         notes, radio = [], solution.uplink.radio
         quantity, bound = radio.ages.penalty.quantity, solution.best_bound
         if not solution.converged:
+            remedy = (
+                "the age cap that it needs does not fit: lower system.max_age or system.levels, "
+                "or raise solver.tolerance"
+                if solution.details.get("size_limited")
+                else "raise solver.max_rounds or solver.tolerance, or lower system.max_age"
+            )
             notes.append(
                 f"not proven optimal: the {quantity} is {solution.cost:.6g} and the lower bound "
-                f"{bound:.6g}, further apart than solver.tolerance="
-                f"{self.tolerance:g}; raise solver.max_rounds or solver.tolerance, or lower "
-                "system.max_age"
+                f"{bound:.6g}, further apart than solver.tolerance={self.tolerance:g}; {remedy}"
             )
         spent = (solution.performance.power / radio.budgets).where(radio.limited, 1)
         if solution.converged and spent.min() < _SLACK:
+            stronger = "system.levels" if radio.peak_power is None else "system.peak_power_db"
             notes.append(
                 f"the budget of source {int(spent.argmin()) + 1} is slack: it spends "
                 f"{100 * float(spent.min()):.3g}% of it, as the levels cannot turn more power into "
-                f"a lower {quantity}; for stronger ones raise system.levels "
+                f"a lower {quantity}; for stronger ones raise {stronger} "
                 "or set system.power_levels_db"
             )
         if fixed_cost < bound:

@@ -1,19 +1,20 @@
 """The unconstrained problem that a price on each source's power leaves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from aoitorch.evaluation.chain import markov_chain
-from aoitorch.evaluation.space import Chain, state_space
+from aoitorch.evaluation.space import Chain, SortedSpace, state_space
 from aoitorch.model.process import Process
 from aoitorch.model.tensors import exact
 from aoitorch.solvers.certified.backup import ActionSearch
 from aoitorch.solvers.certified.problem import Problem
 
 _MOST_SWEEPS = 60
-_MOST_KEPT = 3
+_TRANSIENT = 1e-7  # a share of slots that only the chain's restarts can account for
+_MOST_KEPT = 3  # chains, with their factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,21 +28,50 @@ class Column:
 
 
 class PricedProblem:
-    """Minimises the mean of Σ wₙf(Δₙ) + βₙPₙ on the states of one capped process."""
+    """Minimises the mean of Σ wₙf(Δₙ) + βₙPₙ on the states of one capped process.
 
-    def __init__(self, problem: Problem, ages: Process, search: ActionSearch) -> None:
-        self.problem, self.ages, self.search = problem, ages, search
-        self.space = state_space(ages, problem.sources)
+    With `alike`, the sources must be interchangeable and have one price. States are then listed
+    without regard to which source is which, and a column gives each source the mean power of all.
+    """
+
+    def __init__(
+        self, problem: Problem, ages: Process, search: ActionSearch, alike: bool = False
+    ) -> None:
+        self.problem, self.ages, self.search, self.alike = problem, ages, search, alike
+        self.space = (SortedSpace if alike else state_space)(ages, problem.sources)
         self.age_cost = ages.cost(self.space.states, torch.float64) @ problem.weights
         context = self.space.context
         self.silence = context.new_tensor(problem.starts)[context]
-        self._members = context.argsort(stable=True).split(context.bincount().tolist())
+        counts = context.bincount(minlength=len(problem.starts))
+        self._members = context.argsort(stable=True).split(counts.tolist())
+        self._values: Tensor | None = None  # the latest, from which the next are iterated
         self._kept: dict[tuple[int, float], tuple[Tensor, Chain]] = {}
 
     def column(self, choice: Tensor, chain: Chain | None = None) -> Column:
         occupancy = (chain or self._chain(choice, 1.0)).occupancy
         power = occupancy @ self.problem.actions.power[choice]
+        power = power.mean().expand_as(power) if self.alike else power
         return Column(choice, occupancy, float(occupancy @ self.age_cost), power)
+
+    def silent_column(self) -> Column:
+        """Silence, without its way to the cap, which is no advice on what to do in those states."""
+        ages, space = self.ages, self.space
+        if not ages.by_chance or ages.overflow == "wrap":
+            found = self.column(self.silence)
+            return replace(found, occupancy=found.occupancy * (found.occupancy > _TRANSIENT))
+        # Krylov methods are at their slowest here, while the chain reaches its cycle in few slots.
+        odds, targets = self.problem.outcomes[self.silence], space.successors
+        possible = odds.amax(0) > 0
+        odds, targets = odds[:, possible], targets[:, possible].flatten()
+        mass, occupancy = space.start, torch.zeros_like(space.start)
+        cycle = 1 if ages.may_be_empty else ages.max_rounds
+        for slot in range(ages.max_age + cycle):
+            flow = (mass[:, None] * odds).flatten()
+            mass = space.dispersed(torch.zeros_like(mass).index_add_(0, targets, flow))
+            if slot >= ages.max_age:
+                occupancy += mass / cycle
+        cost = float(occupancy @ self.age_cost)
+        return Column(self.silence, occupancy, cost, torch.zeros_like(self.problem.weights))
 
     def first_guess(self, prices: Tensor) -> Tensor:
         """The greedy actions for values that grow like the cost so far of each age."""
@@ -68,9 +98,9 @@ class PricedProblem:
         """
         for sweep in range(_MOST_SWEEPS):
             chain = self._chain(choice, discount)
-            gain, values = chain.values(
-                self.age_cost + (self.problem.actions.power @ prices)[choice]
-            )
+            cost = self.age_cost + (self.problem.actions.power @ prices)[choice]
+            gain, values = chain.values(cost, self._values, tolerance)
+            self._values = values
             following = discount * self.space.following(values)
             for searched_all in (False, True) if everywhere else (False,):
                 best, improved = self.search.improve(
