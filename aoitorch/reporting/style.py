@@ -11,14 +11,19 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from aoitorch.files import write_atomically
+from aoitorch.reporting.palette import BLUE as BLUE
+from aoitorch.reporting.palette import GREEN as GREEN
+from aoitorch.reporting.palette import GREY as GREY
+from aoitorch.reporting.palette import ORANGE as ORANGE
+from aoitorch.reporting.palette import PURPLE as PURPLE
+from aoitorch.reporting.palette import SKY as SKY
+from aoitorch.reporting.palette import VERMILION as VERMILION
+from aoitorch.reporting.palette import YELLOW as YELLOW
 from aoitorch.reporting.terminal import printable
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
-ORANGE, SKY, YELLOW, GREY = "#E69F00", "#56B4E9", "#F0E442", "#555555"
 PAGE_WIDTH = 7.2  # inches: both columns of a paper
 AOI_MS_LABEL = "weighted AoI (ms)"
 AOI_LABEL = "weighted sum AoI (slots)"

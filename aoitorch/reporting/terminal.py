@@ -10,6 +10,7 @@ from rich.text import Text
 from torch import Tensor
 
 from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.tail import PERCENTILES
 from aoitorch.model.radio import Radio
 from aoitorch.reporting.messages import printable as printable
 from aoitorch.reporting.messages import say as say
@@ -97,5 +98,27 @@ def show_policies(radio: Radio, policies: Mapping[str, Performance]) -> None:
         ],
         itertools.starmap(row, policies.items()),
     )
+    first = next(iter(policies.items()))
+    show_tail(*first)
     if radio.units:
-        show_table(*result_table(radio, *next(iter(policies.items()))))
+        show_table(*result_table(radio, *first))
+
+
+def show_tail(name: str, performance: Performance) -> None:
+    """Each source's peak age and percentiles; for many sources, the range in each column."""
+    if (tail := performance.tail) is None:
+        return
+    figures = torch.cat([tail.peak_age[:, None], tail.percentiles], dim=1)
+    figures[:, 0].nan_to_num_(torch.inf)  # never decoded
+    labels = [str(source + 1) for source in range(len(figures))]
+    if len(figures) > _MOST_SOURCES_SHOWN:
+        figures = figures.sort(0).values[[0, len(figures) // 2, -1]]
+        labels = ["least", "median", "most"]
+    show_table(
+        f"Age Δ in slots, without the AoI's half slot ({name})",
+        ["source", "peak age", *(f"{percent:g}% ≤" for percent in PERCENTILES)],
+        (
+            [label, f"{peak:.3f}".replace("inf", "never decoded"), *(f"{x:.0f}" for x in ages)]
+            for label, (peak, *ages) in zip(labels, figures.tolist(), strict=True)
+        ),
+    )

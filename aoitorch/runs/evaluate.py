@@ -29,6 +29,7 @@ from aoitorch.runs.config import Device, Seed, pick_device
 from aoitorch.runs.folder import RunFolder, claim
 from aoitorch.runs.other_trace import scaling_warnings, step_alignment_db
 from aoitorch.runs.simulated import Simulated
+from aoitorch.runs.source_files import save_source_files
 from aoitorch.runs.store import read_json, write_json
 from aoitorch.settings import Keys, Settings, Whole
 from aoitorch.solvers.base import relative_gap
@@ -180,6 +181,9 @@ def evaluate(
         evaluation = replace(evaluation, warnings=notes + evaluation.warnings)
         if run:
             run.save_config(config)
+            save_source_files(run.path, uplink, evaluation.simulated, evaluation.exact)
+            if evaluation.replayed:
+                save_source_files(run.path, uplink, evaluation.replayed.performance, replayed=True)
             write_json(run.result, evaluation.record())
     if verbose:
         _show(evaluation, uplink, run)
@@ -245,6 +249,8 @@ def _show(evaluation: Evaluation, uplink: Uplink, run: RunFolder | None) -> None
         "exact, without the guard": evaluation.unguarded,
     }
     terminal.show_policies(evaluation.radio, {name: one for name, one in rows.items() if one})
+    if replayed:
+        terminal.show_tail("replayed", replayed.performance)
     gains = [f"{gain:.4g}" for gain in (10 * uplink.mean_gains.log10()).tolist()]
     terminal.say(f"Mean gain: {', '.join(gains[:8])}{', ...' * (len(gains) > 8)} dB.")
     terminal.say(f"± is a 95% confidence interval, from {evaluation.slots:,} slots.")

@@ -9,6 +9,7 @@ from aoitorch.runs.channel_report import report_channel
 from aoitorch.runs.config import SolveConfig, pick_device
 from aoitorch.runs.folder import RunFolder, claim
 from aoitorch.runs.solution import Solution
+from aoitorch.runs.source_files import save_source_files
 from aoitorch.runs.store import save_policy, write_json
 from aoitorch.settings import Keys
 from aoitorch.solvers.baselines.fixed_power import fixed_power
@@ -28,6 +29,7 @@ def solve(
         if run:
             run.save_setup(config, solution.uplink)
             save_policy(run.policy, solution.policy)
+            save_source_files(run.path, solution.uplink, solution.performance)
             write_json(run.result, solution.record())
     if verbose:
         _show(solution, solution.solver, run)

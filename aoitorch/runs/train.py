@@ -20,6 +20,7 @@ from aoitorch.runs.folder import RunFolder, claim
 from aoitorch.runs.identity import check_same_traces, check_unchanged
 from aoitorch.runs.monitor import Monitor
 from aoitorch.runs.scoring import References, Score, reference_solver
+from aoitorch.runs.source_files import save_source_files
 from aoitorch.runs.store import load_record, save_policy, write_json
 from aoitorch.runs.trained import Trained
 from aoitorch.settings import Keys
@@ -141,6 +142,7 @@ def _run(
         if run:
             save_policy(run.policy, trained.policy)
             write_csv(run.path / "curve.csv", trainer.curve)
+            save_source_files(run.path, references.uplink, score.performance)
             write_json(run.result, record)
             monitor.log_outcome(flattened(plain(config)), record)
     if verbose:

@@ -1,0 +1,99 @@
+"""The files that give every source's figures and its whole distribution of ages."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoitorch.evaluation.performance import Performance
+from aoitorch.evaluation.tail import MOST_AGES_LISTED, PERCENTILES
+from aoitorch.files import write_atomically, write_csv
+from aoitorch.model.uplink import Uplink
+from aoitorch.reporting.age_plot import COLOURS, age_plot
+from aoitorch.reporting.terminal import printable
+
+_MOST_ROWS = 1_000_000  # what a spreadsheet opens
+
+
+def save_source_files(
+    folder: Path,
+    uplink: Uplink,
+    performance: Performance,
+    exact: Performance | None = None,
+    replayed: bool = False,
+) -> None:
+    """Write sources.csv and age_distribution.csv and .svg; the last two from `exact`, if given."""
+    prefix, best = "replay_" * replayed, exact or performance
+    write_csv(folder / f"{prefix}sources.csv", _source_rows(uplink, performance))
+    assert best.tail is not None
+    radio, older = uplink.radio, [_share_older(own.numpy()) for own in best.tail.shares]
+    if radio.ages.max_age > MOST_AGES_LISTED:  # the last age listed then stands for older ones too
+        older = [own[:MOST_AGES_LISTED] for own in older]
+    write_atomically(folder / f"{prefix}age_distribution.csv", _distribution(older).encode())
+    method = "exact" if best.aoi_margin is None else "simulated"
+    title = f"Age distribution: {radio.scheme.name}, N = {radio.sources}, "
+    title += "replayed" if replayed else method
+    if best.cap_share.max() > 0 and radio.ages.max_age <= MOST_AGES_LISTED:
+        title += f", ages capped at {radio.ages.max_age}"
+    plot = age_plot(printable(title), _curves(older, best))
+    write_atomically(folder / f"{prefix}age_distribution.svg", plot.encode())
+
+
+def _source_rows(uplink: Uplink, found: Performance) -> list[dict[str, object]]:
+    radio, tail = uplink.radio, found.tail
+    assert tail is not None
+    tensors = {
+        "weight": radio.weights,
+        "mean_gain_db": 10 * uplink.mean_gains.log10(),
+        "aoi": found.aoi_per_source,
+        "cost": found.cost_per_source,
+        "power": found.power,
+        **({} if found.power_margin is None else {"power_margin": found.power_margin}),
+        "power_budget": radio.budgets.where(radio.limited, math.inf),
+        "peak_power": found.peak_power,
+        "send_share": found.send_share,
+        "cap_share": found.cap_share,
+        "peak_age": tail.peak_age,
+    }
+    for percent, ages in zip(PERCENTILES, tail.percentiles.T, strict=True):
+        tensors[f"age_p{percent:g}".replace(".", "_")] = ages
+    columns = {"source": range(1, radio.sources + 1)} | {k: v.tolist() for k, v in tensors.items()}
+    for name, values in found.in_physical_units(radio).items():
+        if isinstance(values, list):
+            columns[name.removesuffix("_per_source")] = values
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _share_older(shares: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Pr{Δ > a} from a = 0 to the oldest age that occurs. The small shares are summed first."""
+    shares = shares[: shares.nonzero()[0][-1] + 1]
+    return np.append(shares[::-1].cumsum()[::-1], 0)
+
+
+def _distribution(older: list[NDArray[np.float64]]) -> str:
+    """If a row for each age would be too many, a row stands for several."""
+    width = math.ceil(sum(len(own) - 1 for own in older) / _MOST_ROWS)
+    lines = ["source,age,share,share_older\n"]
+    for source, own in enumerate(older, start=1):
+        age = np.append(np.arange(0, len(own) - 1, width), len(own) - 1)
+        cells = np.stack([age[1:], own[age[:-1]] - own[age[1:]], own[age[1:]]], axis=1)
+        lines.append(f"{source},%d,%.12g,%.12g\n" * len(cells) % tuple(cells.ravel().tolist()))
+    return "".join(lines)
+
+
+def _curves(older: list[NDArray[np.float64]], found: Performance) -> dict[str, NDArray[np.float64]]:
+    """Each source; or for many, all together, and those with the highest and the lowest AoI."""
+    if len(older) <= len(COLOURS):
+        curves = {f"source {source}": own for source, own in enumerate(older, start=1)}
+    else:
+        pooled = np.zeros(max(map(len, older)))
+        for own in older:
+            pooled[: len(own)] += own / len(older)
+        worst, best = int(found.aoi_per_source.argmax()), int(found.aoi_per_source.argmin())
+        curves = {
+            "all sources": pooled,
+            f"worst: source {worst + 1}": older[worst],
+            f"best: source {best + 1}": older[best],
+        }
+    return curves
