@@ -1,33 +1,57 @@
 """A frozen neural policy."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import AgeState
-from aoitorch.model.process import Process
+from aoitorch.model.ages import AgeState, StateGrid
+from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU, uniform
 from aoitorch.policies.base import Policy
-from aoitorch.policies.heads import Heads, Inputs
-from aoitorch.policies.seating import Seating
+from aoitorch.policies.network_format_1 import Format1Policy
+from aoitorch.policies.queue_list import Kind, QueueList
 from aoitorch.policies.table import TablePolicy
-
-PRICE_GRID = 0.1  # in log price
-_MOST_JOINT_STATES = 200_000
-_HEADS_AT_ONCE = 2**13
+from aoitorch.policies.tabulate import in_batches, tabulate
+from aoitorch.policies.worth_network import Inputs, WorthNetwork
 
 
-def dithered(log_price: Tensor, draw: Tensor) -> Tensor:
-    """Prices [copies, N]: `log_price` [N] rounded up or down to the grid by draws [copies, G, 1].
+class Pricing(NamedTuple):
+    """What power costs each source [N] in a slot.
 
-    A greedy rule's spending jumps as a price moves. Rounding at random makes it continuous, so
-    some price meets the budget, and still leaves only n + 1 actions in a state.
+    Under a tight budget the worth of a delivery is almost flat in the age at which sending begins
+    to pay, so the least error would move that age far. A price that falls slowly with the age
+    pins it down.
     """
-    steps = log_price.view(draw.shape[1], -1) / PRICE_GRID + draw
-    return (steps.floor() * PRICE_GRID).exp().flatten(1)
+
+    log_price: Tensor  # of spending one slot's budget, in the units of the network's outputs
+    grid: Tensor  # the log price is rounded up or down at random to a multiple of this
+    elasticity: Tensor  # the price falls as this power of the age,
+    usual_age: Tensor  # and is unchanged at this age
+    duty: Tensor  # the share of slots, drawn at random, in which the source may send
+
+    def at(self, age: Tensor, draw: Tensor | None = None) -> Tensor:
+        """Prices [B, N] at these ages, rounded by uniform draws [B, 1] or [B, N] if given.
+
+        A greedy rule's spending jumps as a price moves. Rounding at random makes it continuous,
+        so some price meets the budget, and still leaves only N + 1 actions in a state.
+        """
+        log_price = self.log_price
+        if draw is not None:
+            log_price = (log_price / self.grid + draw).floor() * self.grid
+        return (log_price - self.elasticity * (age / self.usual_age).log()).exp()
+
+    def duty_starts(self) -> Tensor:
+        """The draw [N] at which each source's duty starts: one after another, round a circle."""
+        return (self.duty.cumsum(0) - self.duty).frac()
+
+    def cuts(self) -> Tensor:
+        """The draws [N, 3] at which a source's price or duty changes."""
+        steps, start = (self.log_price / self.grid).double(), self.duty_starts().double()
+        duty = torch.stack([start, (start + self.duty).frac()], 1) * (self.duty < 1)[:, None]
+        return torch.cat([(steps.ceil() - steps)[:, None], duty], 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,95 +60,88 @@ class NetworkPolicy(Policy):
 
     kind: ClassVar[str] = "network"
 
-    heads: Heads
-    seating: Seating
-    log_price: Tensor  # [N] per unit of power, in the units of the network's outputs
+    network: WorthNetwork
+    queues: QueueList
+    pricing: Pricing
+    ages: StateGrid  # as far as the policy tells them apart
+
+    @property
+    def sources(self) -> int:
+        return len(self.queues.power)
+
+    def act(self, state: AgeState, generator: torch.Generator) -> Transmission:
+        draws = 1 if self.queues.subchannels else self.sources
+        return in_batches(self._act_on, state, uniform((len(state.age), draws), generator))
 
     @torch.no_grad()
-    def act(self, state: AgeState, generator: torch.Generator) -> Transmission:
-        return self._act_on(state, uniform((len(state.age), len(self.seating.power), 1), generator))
-
     def _act_on(self, state: AgeState, draw: Tensor) -> Transmission:
-        rows, parts = max(1, _HEADS_AT_ONCE // len(self.log_price)), []
-        for rounds, age, own in zip(*(part.split(rows) for part in (*state, draw)), strict=True):
-            _, offer = self.heads(AgeState(rounds, age))
-            decision = self.seating.greedy(offer, dithered(self.log_price, own))
-            parts.append(self.seating.transmission(decision))
-        return Transmission(*map(torch.cat, zip(*parts, strict=True)))
+        pricing, age = self.pricing, state.age.clamp(max=self.ages.max_age)
+        state = state._replace(round=state.round.clamp(max=self.ages.max_rounds), age=age)
+        on_duty = (draw - pricing.duty_starts()) % 1 <= pricing.duty
+        able = state._replace(round=state.round * on_duty)
+        offer = self.queues.offer(able, self.network(state).worth, pricing.at(age, draw))
+        return self.queues.carry_out(state, self.queues.greedy(offer))[0]
+
+    def rationed(self, who: Tensor) -> Self:
+        """This policy, changed so that these sources [N] keep their budgets on any channel.
+
+        Each gets a ceiling on its power, and may send in the share budget/ceiling of the slots.
+        """
+        power, budgets = self.queues.power, self.queues.budgets
+        # Levels crowd towards the strongest, so this one decodes about half the time.
+        middle = power[..., self.queues.kinds[0].queues * 2 // 3].amax(1)
+        ceiling = middle.maximum(budgets)
+        allowed = (power <= ceiling[:, None, None]) | ~who[:, None, None]
+        pricing = self.pricing._replace(duty=(budgets / ceiling).where(who, 1.0))
+        return replace(self, queues=replace(self.queues, power=power * allowed), pricing=pricing)
 
     def to(self, device: torch.device) -> Self:
-        parts = self.heads.copy_to(device), self.seating.to(device), self.log_price.to(device)
-        return type(self)(*parts)
+        pricing = Pricing(*(part.to(device) for part in self.pricing))
+        network, queues = self.network.copy_to(device), self.queues.to(device)
+        return replace(self, network=network, queues=queues, pricing=pricing)
 
     def suits(self, sources: int, max_rounds: int) -> bool:
-        return (len(self.log_price), self.heads.ages.max_rounds) == (sources, max_rounds)
+        return (self.sources, self.ages.max_rounds) == (sources, max_rounds)
 
-    @torch.no_grad()
+    def fits(self, radio: Radio) -> bool:
+        return self.sources == radio.sources and self.ages.covers(radio.ages)
+
     def as_table(self) -> TablePolicy | None:
-        ages, (groups, size) = self.heads.ages, self.seating.power.shape[:2]
-        if size > 1 and ages.count(size) > _MOST_JOINT_STATES:
-            return None
         own = self.to(CPU)
-        state = AgeState(*(part.repeat(1, groups) for part in ages.states(size, CPU)))
-        # Between two of these draws [G, n + 2], every price is rounded the same way.
-        steps = (own.log_price.view(groups, size) / PRICE_GRID).double()
-        cuts = torch.nn.functional.pad((steps.ceil() - steps).sort().values, (1, 0))
-        cuts = torch.nn.functional.pad(cuts, (0, 1), value=1.0)
-        draws = ((cuts[:, 1:] + cuts[:, :-1]) / 2).float().T[..., None]
-        states = len(state.age)
-        columns = [own._act_on(state, draw.expand(states, -1, -1)) for draw in draws]
-        power, order, split = (torch.stack(part, 1) for part in zip(*columns, strict=True))
-        odds = cuts.diff()[:, None].expand(-1, states, -1)
-        if groups == 1:
-            return _listed(ages, Transmission(power, order, split), odds[0])
-        alone = (Transmission.of(part) for part in power.split(1, dim=-1))
-        return TablePolicy.independent(
-            [_listed(ages, *pair) for pair in zip(alone, odds, strict=True)]
-        )
+        cuts = own.pricing.cuts().view(1 if self.queues.subchannels else self.sources, -1)
+        return tabulate(own._act_on, self.ages, self.sources, cuts)
 
     def payload(self) -> dict[str, Any]:
-        heads = self.heads
+        queues = {one.name: getattr(self.queues, one.name) for one in fields(self.queues)}
         return {
-            "max_rounds": heads.ages.max_rounds,
-            "max_age": heads.ages.max_age,
-            "weights": dict(heads.state_dict()),
-            "inputs": heads.inputs._asdict(),
-            "seating": self.seating._asdict(),
-            "log_price": self.log_price,
+            **self.ages.payload(),
+            "weights": dict(self.network.state_dict()),
+            "inputs": self.network.inputs._asdict(),
+            "queues": queues | {"kinds": [list(kind) for kind in self.queues.kinds]},
+            "pricing": self.pricing._asdict(),
         }
 
 
-def _listed(ages: Process, actions: Transmission, odds: Tensor) -> TablePolicy:
-    """The table that takes these actions [S, W, n] with these odds [S, W], each listed once."""
-    flat = Transmission(*(part.flatten(0, 1) for part in actions))
-    choice = flat.split.long()
-    for column in (*flat.power.T, *flat.order.T):  # far quicker than unique(dim=0)
-        values, digit = column.unique(return_inverse=True)
-        choice = (choice * len(values) + digit).unique(return_inverse=True)[1]
-    example = choice.new_zeros(int(choice.max()) + 1)
-    example[choice] = torch.arange(len(choice), device=CPU)
-    return TablePolicy.joint(ages, flat.take(example), choice.view(odds.shape), odds)
-
-
-def restore(payload: dict[str, Any]) -> NetworkPolicy:
+def restore(payload: dict[str, Any]) -> Policy:
     """The inverse of `payload`; ValueError if its parts do not fit together."""
-    ages = Process(int(payload["max_rounds"]), int(payload["max_age"]))
-    inputs, seating = Inputs(**payload["inputs"]), Seating(**payload["seating"])
-    heads = Heads(ages, inputs, len(payload["weights"]["mix"])).requires_grad_(False)
-    heads.load_state_dict(payload["weights"])
-    log_price, power = payload["log_price"], seating.power
+    if "queues" not in payload:
+        return Format1Policy.restore(payload)
+    ages, inputs = StateGrid.restored(payload), Inputs(**payload["inputs"])
+    kinds = tuple(Kind(*kind) for kind in payload["queues"]["kinds"])
+    queues = QueueList(**payload["queues"] | {"kinds": kinds})
+    pricing = Pricing(**payload["pricing"])
+    network = WorthNetwork(inputs, len(payload["weights"]["mix"]), ages.shadows)
+    network.requires_grad_(False).load_state_dict(payload["weights"])
+    power, entries = queues.power, sum(kind.length * kind.queues for kind in kinds)
+    by_source = (*inputs, *pricing, queues.budgets, power, queues.chance)
     sound = (
-        power.shape == (*inputs.pace.shape, *inputs.seats.shape[:2])
-        and inputs.pace.shape == inputs.stake.shape == inputs.traits.shape[:2]
-        and log_price.shape == (inputs.pace.numel(),)
-        and 1 in power.shape[:2]
-        and seating.size.shape == seating.split.shape
-        and seating.seat_mode.shape == seating.seat_place.shape == power.shape[2:3]
-        and inputs.seat_share.shape == seating.seat_mode.shape
-        and 0 <= seating.seat_place.min() <= seating.seat_place.max() < power.shape[1]
-        and all(part.isfinite().all() for part in (*heads.parameters(), *inputs, log_price, power))
+        all(len(part) == len(power) for part in by_source)
+        and queues.chance.shape == (*power.shape, 2) == (len(power), ages.shadows, entries, 2)
+        and queues.fixed_order.sort().values.tolist() in ([], list(range(len(power))))
+        and 0 <= queues.subchannels <= len(power)
+        and all(part.isfinite().all() for part in (*network.parameters(), *by_source))
         and (power >= 0).all()
     )
     if not sound:
         raise ValueError("its network is inconsistent")
-    return NetworkPolicy(heads, seating, log_price)
+    return NetworkPolicy(network, queues, pricing, ages)

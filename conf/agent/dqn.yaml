@@ -8,6 +8,7 @@ temperature_end: 0.05
 multiplier_step: 0.01
 calibration: 0.45  # the last share of the slots, which only sets the prices
 fixed_multiplier: null  # a constant price of power, per source, in place of the budgets
+network_from: null
 epsilon: 0.2  # in the exploring half of the environments
 memory_steps: 64  # of every environment
 target_step: 0.2

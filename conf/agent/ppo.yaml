@@ -8,6 +8,7 @@ temperature_end: 0.05
 multiplier_step: 0.01
 calibration: 0.45  # the last share of the slots, which only sets the prices
 fixed_multiplier: null  # a constant price of power, per source, in place of the budgets
+network_from: null
 rollout_steps: 8
 epochs: 1
 clip: 0.2

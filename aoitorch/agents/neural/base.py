@@ -1,34 +1,43 @@
-"""What the neural agents share: the network, the prices of power, and the closing calibration."""
+"""What the neural agents share: the network and its loss, the ACK counts, and the calibration."""
 
 import math
 from abc import abstractmethod
-from typing import Annotated, ClassVar
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
 
 import torch
-from pydantic import Field
+from pydantic import Field, field_validator
 from torch import Tensor
 
 from aoitorch.agents import multipliers
 from aoitorch.agents.base import Agent, Learner, RunPlan
+from aoitorch.agents.neural import format_1
+from aoitorch.agents.neural.counts import Counts
+from aoitorch.agents.neural.critic import Critic
+from aoitorch.agents.neural.listing import list_queues, narrowing
+from aoitorch.agents.neural.prices import Prices, between
 from aoitorch.agents.neural.scales import scales_of
-from aoitorch.agents.tabular.layout import spread_levels
+from aoitorch.errors import InputError
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.policies.base import Policy
-from aoitorch.policies.heads import Heads
-from aoitorch.policies.network import NetworkPolicy
-from aoitorch.policies.seating import Seating
+from aoitorch.policies.network import NetworkPolicy, Pricing
+from aoitorch.policies.network_format_1 import Format1Policy
+from aoitorch.policies.queue_list import Decision, Offer
+from aoitorch.policies.worth_network import Values, WorthNetwork
 from aoitorch.settings import Real, Whole, per_source
 
 _STEPS = 2000  # of a run of the default length
 _FEWEST_COPIES = 64
 _LAST_RATE = 0.05  # the learning rate falls to this share of its first value
-# Long at first: with few levels, spending stays flat over wide ranges of a price.
-_CALIBRATION_STEPS = (1.0, 0.007)
-_SETTLING = 0.45  # the share of the calibration that passes before its prices are averaged
-_SLOTS_PER_PACE = 64  # at least this many make one step of the prices, so that few are clipped
+_MEMORY = 0.5  # counts fade by the factor e over this share of the learning
+_AGE_HEADROOM = 1.25  # the calibration may lead to older ages than the learning met
+# A source that saves up for far more than `_LONG_SAVING` slots has a price with this elasticity in
+# the age. One slot of age then weighs ever less, so its price grid shrinks from the widest.
+_MOST_ELASTICITY, _LONG_SAVING, _WIDEST_GRID = 0.3, 10.0, 0.1
 Price = Annotated[Real, Field(ge=1e-20, le=1e20)]
 
 
@@ -58,82 +67,96 @@ class Neural(Learner):
         description="null, or numbers from 1e-20 to 1e20, one value or one for each source",
     )
     """A constant price of power, in AoI per unit of power; the budgets are then not enforced."""
+    network_from: str | None = Field(
+        default=None, min_length=1, description="null, or the folder of a run of dqn or ppo"
+    )
+    """A run whose network is used unchanged, for any number of sources."""
+
+    @field_validator("network_from")
+    @classmethod
+    def _absolute(cls, run: str | None) -> str | None:
+        """So that the run resumes from any folder."""
+        return run and str(Path(run).expanduser().absolute())
 
     def default_slots(self, radio: Radio) -> int:
         return _STEPS * _most_copies(radio.sources)
 
 
 def _most_copies(sources: int) -> int:
+    """512 up to eight sources; then fewer, as a copy brings the experience of all its sources."""
     return max(8, min(512, int(1450 / math.sqrt(sources)), 2**14 // sources))
 
 
-def between(start: float, end: float, done: float) -> float:
-    """A geometric schedule."""
-    return float(start * (end / start) ** done)
-
-
 class NeuralAgent(Agent):
-    """Learns, and then stops the network to calibrate the prices on the frozen rule's spending.
-
-    Costs are in units of `self.unit`, and a batch has R = copies × G rows, as in `Seating`.
-    """
+    """Learns, and then stops the network to calibrate the prices on the frozen rule's spending."""
 
     learned: ClassVar[tuple[str, ...]] = (
-        *("heads", "optimiser", "log_price", "spent", "slots_heard"),
-        *("mean_log_price", "averaged", "curves"),
+        *("network", "optimiser", "counts", "prices", "chance", "usual_age", "oldest"),
+        *("reviewed_at", "origin", "format_1_weights", "curves"),
     )
 
     def __init__(
         self, settings: Neural, radio: Radio, budget: RunPlan, generator: torch.Generator
     ) -> None:
-        self.shared, device = settings, budget.device
-        levels = spread_levels(radio, settings.levels)
-        seating = Seating.of(radio, levels, settings.max_together)
-        scales = scales_of(radio, seating, levels)
-        self.radio, self.seating = radio.to(device), seating.to(device)
-        self.groups, self.unit = len(seating.power), scales.unit.to(device)
+        self.shared, self._exact_radio, device = settings, radio, budget.device
+        queues = list_queues(radio, settings.levels, settings.max_together)
+        scales = scales_of(radio, queues)
+        self.radio, self.queues = radio.to(device), queues.to(device)
         wanted = max(_FEWEST_COPIES, budget.slots // _STEPS)
         self.copies = min(wanted, _most_copies(radio.sources), budget.slots)
-        self.discount = 1 - 0.5 / scales.ages.max_age
-        self.heads = Heads(scales.ages, scales.inputs.to(device), settings.hidden)
-        self.heads.randomise(generator)
-        self.optimiser = torch.optim.Adam(self.heads.parameters(), betas=(0.9, 0.99), fused=True)
+        self.batch = min(2 * self.copies, max(_FEWEST_COPIES, self.copies // 2))  # slots an update
+        self.network = WorthNetwork(scales.inputs.to(device), settings.hidden, radio.ages.shadows)
+        self.network.randomise(generator)
+        if settings.network_from:
+            _load_network(self.network, settings.network_from)
+        self.optimiser = torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99), fused=True)
+        self.critic = Critic(self.radio, self.queues, self.network, scales.unit.to(device))
 
-        self._log_scale = (radio.weights / radio.budgets / scales.unit).log().float().to(device)
-        self.log_price, self._learning_share = scales.first_log_price, 1 - settings.calibration
+        log_price, self._learning_share = scales.first_log_price, 1 - settings.calibration
+        poverty = scales.saving / (scales.saving + _LONG_SAVING)
+        self._elasticity = (_MOST_ELASTICITY * poverty).to(device)
         if (fixed := settings.fixed_multiplier) is not None:
             price = exact(per_source(fixed, radio.sources, "agent.fixed_multiplier"))
-            self.log_price = (price * radio.budgets / radio.weights).log().float()
-            self._learning_share = 1.0
-        self.log_price = self.mean_log_price = self.log_price.to(device)
-        self.spent, self.slots_heard, self.averaged = torch.zeros_like(self.log_price), 0, 0
-        pace = float(scales.inputs.pace.max())
-        self._slots_per_price_step = _SLOTS_PER_PACE * pace
-        # About two standard errors of the measured power are left unspent.
-        measured = max(1.0, budget.slots * settings.calibration * (1 - _SETTLING))
-        self._target_load = 1 - min(0.2, 2 * math.sqrt(pace / measured))
+            log_price = (price * radio.budgets / radio.weights).log().float()
+            self._learning_share, self._elasticity = 1.0, 0 * self._elasticity
+        interval, grid = self.network.inputs.interval, (_WIDEST_GRID * (1 - poverty)).to(device)
+        self.prices = Prices(log_price.to(device), interval, grid, self.copies)
+        self.counts = Counts(self.queues, self.network.max_age)
+        self.origin, self.reviewed_at = 0.0, 0.0  # of this network's learning, and the last review
+        self.format_1_weights: dict[str, Tensor] = {}
+        self._format_1: Format1Policy | None = None
         self.curves: dict[str, float] = {}
+        self.review(0.0)
 
     @abstractmethod
-    def explore(self, state: AgeState, done: float, generator: torch.Generator) -> Transmission:
-        """As `act`, when the share `done` of the learning has passed."""
+    def explore(self, state: AgeState, done: float, generator: torch.Generator) -> Decision:
+        """What to do when the share `done` of the learning has passed."""
 
     @abstractmethod
     def improve(
         self,
         state: AgeState,
-        power: Tensor,
+        load: Tensor,
+        decoded: Tensor,
         following: AgeState,
         done: float,
         generator: torch.Generator,
     ) -> None:
-        """Take in the outcome of the last `explore`, and tell `reprice` what was spent."""
+        """Take in the outcome of the last `explore`; call `reprice` and `review` at times."""
+
+    def _learning_done(self, progress: float) -> float:
+        """The share of the learning that has passed; 1 or more during the calibration."""
+        return max(0.0, progress - self.origin) / (self._learning_share - self.origin)
 
     def act(self, state: AgeState, progress: float, generator: torch.Generator) -> Transmission:
         if progress >= self._learning_share:
-            return self._greedy(self.log_price).act(state, generator)
+            return self._policy(self.prices.log_price).act(state, generator)
+        if self._format_1:  # it has learning left, and only the present network can learn
+            self._format_1, self.format_1_weights, self.origin = None, {}, progress
         with torch.no_grad():
-            return self.explore(state, progress / self._learning_share, generator)
+            decision = self.explore(state, self._learning_done(progress), generator)
+        action, self.entry = self.queues.carry_out(state, decision)
+        return action
 
     def learn(
         self,
@@ -144,30 +167,29 @@ class NeuralAgent(Agent):
         progress: float,
         generator: torch.Generator,
     ) -> None:
-        if progress < self._learning_share:
-            self.averaged = 0  # the run may have been resumed with more slots
-            with torch.enable_grad():
-                done = progress / self._learning_share
-                self.improve(state, action.power, following, done, generator)
+        load, share = action.power / self.radio.budgets, self._learning_share
+        if progress >= share:
+            self.prices.calibrate(load, state.age, (progress - share) / (1 - share))
             return
-        done = (progress - self._learning_share) / (1 - self._learning_share)
-        self.reprice(action.power, between(*_CALIBRATION_STEPS, done))
-        if done < _SETTLING:
-            self.averaged = 0
-        else:
-            self.averaged += 1
-            self.mean_log_price = self.mean_log_price.lerp(self.log_price, 1 / self.averaged)
+        if self.prices.steps:  # the run was resumed with more slots
+            self.prices.restart()
+        self.counts.add_acks(state, self.entry, decoded, self.critic.shared(decoded))
+        self.counts.add_ages(state.age[self.charted], load[self.charted] > 0)
+        with torch.enable_grad():
+            self.improve(state, load, decoded, following, self._learning_done(progress), generator)
 
-    def reprice(self, power: Tensor, step_size: float) -> None:
-        """Move the prices by the overspend in these slots [..., N], once there are enough."""
-        if self.shared.fixed_multiplier is not None:
-            return
-        self.spent = self.spent + power.flatten(0, -2).sum(0)
-        self.slots_heard += power[..., 0].numel()
-        if self.slots_heard >= self._slots_per_price_step:
-            load = self.spent / self.slots_heard / self.radio.budgets / self._target_load
-            self.log_price = multipliers.log_price_step(self.log_price, load, step_size)
-            self.spent, self.slots_heard = torch.zeros_like(self.spent), 0
+    def review(self, done: float) -> None:
+        """Bring what the policy takes from the counts up to date."""
+        self.counts.fade(math.exp(min(0.0, self.reviewed_at - done) / _MEMORY))
+        # Optimism gets every entry tried. It turns into caution, so that no lucky one is kept.
+        self.reviewed_at, self.chance = done, self.counts.chances(optimism=1 - 1.5 * done)
+        self.queues = replace(self.queues, chance=self.chance)
+        self.usual_age = self.counts.usual_age(self.network.inputs.interval)
+        self.oldest = max(self.counts.oldest(), int(self.usual_age.max()))
+
+    def reprice(self, load: Tensor, step_size: float) -> None:
+        if self.shared.fixed_multiplier is None:
+            self.prices.follow(load, step_size)
 
     def descend(self, loss: Tensor, done: float, throttle: float = 1.0) -> None:
         rate = throttle * self.shared.learning_rate * (1 - (1 - _LAST_RATE) * done)
@@ -179,36 +201,84 @@ class NeuralAgent(Agent):
     def temperature(self, done: float) -> float:
         return between(self.shared.temperature_start, self.shared.temperature_end, done)
 
-    def age_cost(self, age: Tensor) -> Tensor:
-        """Each group's cost [R] at ages [..., N]."""
-        cost = age.clamp(max=self.heads.ages.max_age) * (self.radio.weights / self.unit)
-        return cost.view(-1, self.radio.sources // self.groups).sum(1)
-
-    def centred(self, error: Tensor) -> Tensor:
-        """Errors [R] less their group's mean, which stands for the unknown average cost."""
-        by_group = error.view(-1, self.groups)
-        return (by_group - by_group.mean(0)).flatten()
-
     @property
     def price(self) -> Tensor:
-        """Of a unit of power [N], in the network's units."""
-        return (self.log_price + self._log_scale).exp()
+        """Of spending one slot's budget [N], in the network's units."""
+        return self.prices.log_price.exp() * self.critic.weights
 
-    @property
-    def _final_log_price(self) -> Tensor:
-        return self.mean_log_price if self.averaged else self.log_price
+    def offer(self, state: AgeState, values: Values) -> Offer:
+        price = self._pricing(self.prices.log_price).at(state.age)
+        return self.queues.offer(state, values.worth, price)
+
+    def _pricing(self, log_price: Tensor) -> Pricing:
+        log_price, always = log_price + self.critic.weights.log(), torch.ones_like(log_price)
+        return Pricing(log_price, self.prices.grid, self._elasticity, self.usual_age, always)
+
+    def _policy(self, log_price: Tensor) -> NetworkPolicy | Format1Policy:
+        if self._format_1:
+            return format_1.repriced(self._format_1, log_price)
+        oldest = min(math.ceil(_AGE_HEADROOM * self.oldest) + 1, self.network.max_age)
+        ages = self.radio.ages.capped(oldest).grid
+        return NetworkPolicy(self.network, self.queues, self._pricing(log_price), ages)
 
     @property
     def multipliers(self) -> Tensor:
-        return multipliers.prices(self._final_log_price, self.radio)[None]
+        return multipliers.prices(self.prices.verdict()[0], self.radio)[None]
 
-    def _greedy(self, log_price: Tensor) -> NetworkPolicy:
-        return NetworkPolicy(self.heads, self.seating, log_price + self._log_scale)
+    def _unproven(self) -> Tensor:
+        """The sources [N] that might overspend at their price."""
+        doubtful = ~self.prices.verdict()[1] & (self.queues.power.amax((1, 2)) > self.radio.budgets)
+        if self.shared.fixed_multiplier is not None or self._format_1:
+            return torch.zeros_like(doubtful)
+        # Holding one source back changes what its rivals spend.
+        return doubtful.any().expand_as(doubtful) if self.queues.subchannels else doubtful
 
     def freeze(self) -> list[Policy]:
-        return [self._greedy(self._final_log_price).to(CPU)]
+        policy, unproven = self._policy(self.prices.verdict()[0]), self._unproven()
+        if isinstance(policy, NetworkPolicy) and unproven.any():
+            policy = policy.rationed(unproven)
+        return [policy.to(CPU)]
+
+    def warnings(self) -> list[str]:
+        found = [narrowing(self._exact_radio, self.queues, self.shared.max_together)]
+        if self._unproven().any():
+            found.append(
+                "the calibration could not show that the prices of power keep the budgets, so the "
+                "policy rations its power slot by slot, which costs AoI: raise train.slots or "
+                "agent.calibration"
+            )
+        if self.origin:
+            found.append(
+                "the checkpoint's network is of format 1 and cannot learn further, so a new one "
+                "was trained in the remaining slots, starting from the checkpoint's prices"
+            )
+        return [one for one in found if one]
 
     def scalars(self, progress: float) -> dict[str, float]:
-        learning = progress <= self._learning_share
-        temperature = self.temperature(progress / self._learning_share) if learning else 0.0
+        done = self._learning_done(progress)
+        temperature = self.temperature(done) if done <= 1 else 0.0
         return {"exploration/temperature": temperature, **self.curves}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        device = self.queues.power.device
+        if "heads" in state:  # format 1
+            saved = state["mean_log_price" if state["averaged"] else "log_price"]
+            self.prices.log_price = saved.to(device).view_as(self.prices.log_price)
+            self.format_1_weights = dict(state["heads"])
+        else:
+            super().load_state_dict(state)
+            self.queues = replace(self.queues, chance=self.chance)
+        if weights := self.format_1_weights:
+            sizes = self.shared.levels, self.shared.max_together
+            self._format_1 = format_1.policy_of(self._exact_radio, weights, *sizes).to(device)
+
+
+def _load_network(network: WorthNetwork, run: str) -> None:
+    try:
+        saved = torch.load(Path(run, "policy.pt"), map_location=CPU, weights_only=True)
+        network.load_state_dict(saved["policy"]["weights"])
+    except Exception as error:  # a foreign file can fail in any way
+        raise InputError(
+            f"agent.network_from={run} holds no network that fits: give a finished run of dqn or "
+            "ppo, of format 2, with the same agent.hidden and number of shadowing states"
+        ) from error

@@ -9,69 +9,51 @@ import torch
 from torch import Tensor
 
 from aoitorch.model.tensors import uniform
-from aoitorch.policies.seating import Decision, Offer, Seating, ranked
+from aoitorch.policies.queue_list import Decision, Offer, QueueList
 
-_LEAST_LOGIT = -20.0  # relative to the best; arithmetic is very slow where it underflows
+_LEAST_LOGIT = -30.0  # relative to the best; arithmetic is very slow where it underflows
+_LEAST_BID = -1e4  # barred sources tie here, where float32 still resolves the ranking's noise
 
 
 class Boltzmann:
-    """Draws a ranking (Plackett-Luce), then a mode, then a level for each seat."""
+    """Draws a ranking (Plackett-Luce), then an option for each subchannel."""
 
-    def __init__(self, seating: Seating, offer: Offer, price: Tensor, temperature: float) -> None:
-        self.seating, self.price = seating, price / temperature
-        self.offer = Offer(offer.keys, offer.codes / temperature)
-        self.solo = seating.solo_surplus(self.offer, self.price)
-        self.bids = _soft_maximum(self.solo)
+    def __init__(self, queues: QueueList, offer: Offer, temperature: float) -> None:
+        self.queues, self.offer = queues, offer._replace(terms=offer.terms / temperature)
+        self.solo = queues.solo_surplus(self.offer)
+        self.bids = self.solo.amax(-1).clamp(min=_LEAST_BID)
 
-    def sample(self, generator: torch.Generator, epsilon: float = 0.0) -> Decision:
-        """With probability `epsilon`, the ranking and the mode are uniform instead."""
-        seating, rows = self.seating, len(self.bids)
-        heeded = uniform((rows, 1), generator) >= epsilon
-        ranking = ranked(self.bids * heeded + _gumbel(self.bids, generator))
-        who, logits = seating.seated_surplus(self.offer, self.price, ranking, self.solo)
-        odds, top = _odds(logits)
-        limits = odds.cumsum(-1)
+    def sample(self, generator: torch.Generator, epsilon: float = 0.0) -> tuple[Decision, Tensor]:
+        """A decision and its `log_probability`. With chance `epsilon` the ranking is uniform."""
+        heeded = uniform((len(self.bids), 1), generator) >= epsilon
+        noise = -(-uniform(self.bids.shape, generator).clamp_(min=1e-20).log()).log()
+        ranking = self.queues.ranked(self.bids * heeded + noise)
+        logits = self._logits(ranking)
+        limits = (logits.exp() * (logits > _LEAST_LOGIT)).cumsum(-1)
         total = limits[..., -1:]
-        modes = seating.by_mode((top + (total / odds.shape[-1]).log())[..., 0])
-        mode = (modes * heeded + _gumbel(modes, generator)).max(-1).indices
-        level = torch.searchsorted(limits, uniform(total.shape, generator) * total)[..., 0]
-        return seating.decision(ranking, who, mode, level)
+        draw = (1 - uniform(total.shape, generator)) * total
+        decision = Decision(ranking, torch.searchsorted(limits, draw)[..., 0])
+        return decision, self._log_probability(decision, logits, total[..., 0])
 
     def log_probability(self, decision: Decision) -> Tensor:
-        """Per row [R], relative to a uniform ranking, mode and levels.
+        """[B, 1], or [B, N] if sources do not interact; relative to a uniform ranking and prior."""
+        logits = self._logits(decision.ranking)
+        return self._log_probability(decision, logits, logits.exp().sum(-1))
 
-        Ranks below the last transmitter are left out: they hardly bear on the action, and would
-        only add noise to a gradient.
-        """
-        seating, (ranking, mode, entry) = self.seating, decision
-        size = ranking.shape[1]
-        if size == 1:
-            seats = self.bids
-        else:
-            seats = _soft_maximum(
-                seating.seated_surplus(self.offer, self.price, ranking, self.solo)[1]
-            )
-        charge = seating.charge(self.price, seating.transmission(decision).power)
-        found = self.offer.saving(entry) - charge - _soft_maximum(seating.by_mode(seats))
-        if size == 1:
+    def _logits(self, ranking: Tensor) -> Tensor:
+        """[B, L, O]. Without the prior, a kind of queue would be favoured for its mere number."""
+        logits = self.queues.surplus(self.offer, ranking, self.solo) + self.queues.layout.log_prior
+        return (logits - logits.detach().amax(-1, keepdim=True)).clamp(min=_LEAST_LOGIT)
+
+    def _log_probability(self, decision: Decision, logits: Tensor, total: Tensor) -> Tensor:
+        (ranking, option), queues = decision, self.queues
+        found = logits.gather(2, option[..., None])[..., 0] - total.log()
+        found = found - queues.layout.log_prior[option] + math.log(1 + len(queues.kinds))
+        if not queues.subchannels:
             return found
-        bids = self.bids.gather(1, ranking)
-        rank = torch.arange(size, device=mode.device)
+        bids, size = self.bids.gather(1, ranking), ranking.shape[1]
+        rank = torch.arange(size, device=option.device)
         picks = bids - bids.flip(1).logcumsumexp(1).flip(1) + (size - rank).log()
-        counted = rank < seating.size[mode, None].clamp(min=1)
-        return found + (picks * counted).sum(1)
-
-
-def _odds(logits: Tensor) -> tuple[Tensor, Tensor]:
-    top = logits.detach().amax(-1, keepdim=True)
-    return (logits - top).clamp(min=_LEAST_LOGIT).exp(), top
-
-
-def _soft_maximum(logits: Tensor) -> Tensor:
-    """log mean exp. A sum over levels would favour modes for merely having more seats."""
-    odds, top = _odds(logits)
-    return top[..., 0] + odds.sum(-1).log() - math.log(logits.shape[-1])
-
-
-def _gumbel(like: Tensor, generator: torch.Generator) -> Tensor:
-    return -(-uniform(like.shape, generator).clamp_(min=1e-20).log()).log()
+        # Ranks below the number of senders hardly bear on the action, and would only add noise.
+        senders = (queues.layout.option_entry[option] < queues.idle).sum(2).clamp(min=1).sum(1)
+        return (found.sum(1) + (picks * (rank < senders[:, None])).sum(1))[:, None]

@@ -1,40 +1,36 @@
-"""Proximal policy optimisation on the Lagrangian, with a critic that shares the policy's layers.
+"""Proximal policy optimisation on the Lagrangian, with a critic that shares the policy's outputs.
 
-The logits are (learned saving − β·P)/temperature, so a change of β acts at once, which damps the
-swings between the policy and the prices. An entropy bonus of the same temperature draws the learned
-savings towards the true ones, so the greedy rule is the limit of the policy as it cools.
+The logits are (chance × worth − β·P)/temperature, so a change of β acts at once, which damps the
+swings between the policy and the prices. An entropy bonus of the same temperature draws the worths
+towards the true ones, as the critic's loss does, so the greedy rule is the policy's cold limit.
 """
-
-from typing import ClassVar
 
 import torch
 from pydantic import Field
 from torch import Tensor
+from torch.nn.functional import pad
 
 from aoitorch.agents.base import Agent, RunPlan
 from aoitorch.agents.neural.base import Neural, NeuralAgent
 from aoitorch.agents.neural.boltzmann import Boltzmann
-from aoitorch.model.action import Transmission
+from aoitorch.agents.neural.critic import Slots
 from aoitorch.model.ages import AgeState
 from aoitorch.model.radio import Radio
-from aoitorch.policies.seating import Decision
+from aoitorch.policies.queue_list import Decision
+from aoitorch.policies.worth_network import Values
 from aoitorch.settings import Real, Whole
 
-_MOST_CLIPPED = 0.4  # the share of a rollout's last minibatch above which learning slows down
 _MOST_LOG_RATIO = 2.0  # the clipped objective leaves the ratio of a bad action unbounded
+# A step moves the policy further the more sources transmit, and clipping alone cannot hold it
+# back. So while more than this share of ratios is clipped, the objective's weight falls by the
+# first factor in each rollout, down to the least; otherwise it recovers by the second.
+_MOST_CLIPPED, _THROTTLING, _LEAST_THROTTLE = 0.4, (0.8, 1.15), 0.1
 
 
 class Ppo(Neural):
     """Proximal policy optimisation."""
 
     name: str = "ppo"
-    refuses: ClassVar[tuple[str, ...]] = (
-        "traffic",
-        "shadowing",
-        "penalty",
-        "scheme.subchannels",
-        "system.peak_power_db",
-    )
 
     rollout_steps: Whole = Field(default=8, ge=1, le=256, description="a whole number, 1 to 256")
     """The steps collected between updates."""
@@ -64,91 +60,101 @@ def clipped_cost(log_ratio: Tensor, excess: Tensor, clip: float) -> Tensor:
 
 
 class PpoAgent(NeuralAgent):
-    """The prices and the temperature stay constant during a rollout."""
+    """The network, the chances, the prices and the temperature stay constant during a rollout."""
 
     learned = (
         *NeuralAgent.learned,
-        *("visited", "modes", "powers", "steps_stored", "heat", "throttle"),
+        *("memory", "rankings", "options", "estimates", "spent"),
+        *("steps_stored", "heat", "throttle"),
     )
 
     def __init__(
         self, settings: Ppo, radio: Radio, budget: RunPlan, generator: torch.Generator
     ) -> None:
         super().__init__(settings, radio, budget, generator)
-        self.settings, zeros = settings, self.log_price.new_zeros
-        slots = settings.rollout_steps * self.copies
-        self.visited = zeros(4, slots, radio.sources).long()  # round, age, ranking and entry
-        self.modes, self.powers = zeros(slots, self.groups).long(), zeros(slots, radio.sources)
-        self.steps_stored, self.heat = 0, settings.temperature_start
-        self.throttle = 1 / int(self.seating.size.max())
+        self.settings, zeros = settings, self.usual_age.new_zeros
+        slots, parts = settings.rollout_steps * self.copies, self.queues.subchannels
+        self.memory, self.spent = Slots.memory(self.radio, slots), zeros(radio.sources)
+        self.rankings = zeros(slots, radio.sources).long()
+        self.options = zeros(slots, parts or radio.sources).long()
+        # The state's value, the action's log probability, and the slot's cost.
+        self.estimates = zeros(3, slots, 1 if parts else radio.sources)
+        self.steps_stored, self.heat, self.throttle = 0, settings.temperature_start, 1.0
         self.curves = dict.fromkeys(("loss/value", "policy/clipped_share"), 0.0)
 
     def scalars(self, progress: float) -> dict[str, float]:
         return super().scalars(progress) | {"policy/throttle": self.throttle}
 
-    def explore(self, state: AgeState, done: float, generator: torch.Generator) -> Transmission:
-        _, offer = self.heads(state)
-        self._decision = Boltzmann(self.seating, offer, self.price, self.heat).sample(generator)
-        return self.seating.transmission(self._decision)
+    @property
+    def _now(self) -> slice:
+        return slice(self.steps_stored * self.copies, (self.steps_stored + 1) * self.copies)
+
+    def _rule(self, state: AgeState, values: Values) -> Boltzmann:
+        return Boltzmann(self.queues, self.offer(state, values), self.heat)
+
+    def explore(self, state: AgeState, done: float, generator: torch.Generator) -> Decision:
+        self._values, now = self.network(state), self._now
+        decision, self.estimates[1, now] = self._rule(state, self._values).sample(generator)
+        self.estimates[0, now] = self.critic.value(state, self._values, self.queues, self.price)
+        self.rankings[now], self.options[now] = decision
+        return decision
 
     def improve(
         self,
         state: AgeState,
-        power: Tensor,
+        load: Tensor,
+        decoded: Tensor,
         following: AgeState,
         done: float,
         generator: torch.Generator,
     ) -> None:
-        settings, steps = self.settings, self.settings.rollout_steps
-        ranking, mode, entry = (part.view(self.copies, -1) for part in self._decision)
-        now = slice(self.steps_stored * self.copies, (self.steps_stored + 1) * self.copies)
-        self.visited[:, now] = torch.stack([*state, ranking, entry])
-        self.modes[now], self.powers[now] = mode, power
-        self.steps_stored += 1
+        critic, now, steps = self.critic, self._now, self.settings.rollout_steps
+        self.memory[:, now] = Slots(state, decoded, following).packed()
+        # What luck with the ACKs saved has mean 0, so charging it back only removes noise.
+        chance = pad(self.chance, (0, 0, 0, 1)).view(-1, 2)[self.queues.cells(state, self.entry)]
+        luck = ((critic.deliveries(decoded) - chance) * self._values.worth).sum(-1)
+        cost = critic.total(critic.cost(state) + self.price * load + luck)
+        self.estimates[2, now] = cost + self.heat * self.estimates[1, now]
+        self.spent, self.steps_stored = self.spent + load.mean(0), self.steps_stored + 1
         if self.steps_stored < steps:
             return
-        old = self._review(following)
+        if not self.shared.network_from:
+            self._update(following, done, generator)
+        mean_load = (self.spent / steps).expand(steps * self.copies, -1)
+        self.reprice(mean_load, min(1.0, self.settings.multiplier_step * steps))
+        self.review(done)
+        self.steps_stored, self.heat, self.spent = 0, self.temperature(done), 0 * self.spent
+
+    def _update(self, last: AgeState, done: float, generator: torch.Generator) -> None:
+        settings, (value, _, cost) = self.settings, self.estimates
+        with torch.no_grad():
+            after = self.critic.value(last, self.network(last), self.queues, self.price)
+        errors = cost + torch.cat([value[self.copies :], after]) - value
+        errors = (errors - errors.mean(0)).unflatten(0, (-1, self.copies))
+        excess = accumulated(errors, settings.gae_lambda).flatten(0, 1)
         for _ in range(settings.epochs):
-            order = torch.randperm(len(self.modes), generator=generator, device=generator.device)
-            for picks in order.chunk(steps):
-                loss = self._loss(picks, *old.index_select(1, picks).flatten(1))
-                self.descend(loss, done, self.throttle)
-        # A step moves the policy further the more sources transmit, and clipping alone cannot
-        # hold it back.
+            order = torch.randperm(len(excess), generator=generator, device=generator.device)
+            for picks in order.chunk(settings.rollout_steps):
+                self.descend(self._loss(picks, excess[picks], generator), done)
         hasty = self.curves["policy/clipped_share"] > _MOST_CLIPPED
-        self.throttle = min(1.0, max(0.1, self.throttle * (0.8 if hasty else 1.15)))
-        self.reprice(self.powers, min(1.0, settings.multiplier_step * steps))
-        self.steps_stored, self.heat = 0, self.temperature(done)
+        self.throttle = min(1.0, max(_LEAST_THROTTLE, self.throttle * _THROTTLING[not hasty]))
 
-    def _estimates(self, picks: Tensor) -> tuple[Tensor, Tensor]:
-        """The cost-to-go and the action's log probability [R] in these slots of the rollout."""
-        rounds, age, ranking, entry = self.visited.index_select(1, picks)
-        mode = self.modes.index_select(0, picks).flatten()
-        decision = Decision(ranking.view(len(mode), -1), mode, entry.view(len(mode), -1))
-        value, offer = self.heads(AgeState(rounds, age))
-        rule = Boltzmann(self.seating, offer, self.price, self.heat)
-        return value, rule.log_probability(decision)
-
-    @torch.no_grad()
-    def _review(self, last: AgeState) -> Tensor:
-        """[3, slots, G]: both estimates, and how much more each slot cost than was expected."""
-        steps = torch.arange(len(self.modes), device=self.modes.device).split(self.copies)
-        values, log_probability = map(torch.stack, zip(*map(self._estimates, steps), strict=True))
-        ages = torch.cat([self.visited[1, self.copies :], last.age])
-        ahead = torch.cat([values[1:], self.heads(last)[0][None]]).flatten() + self.age_cost(ages)
-        cost = self.seating.charge(self.price, self.powers) + self.heat * log_probability.flatten()
-        errors = self.centred(cost + self.discount * ahead - values.flatten()).view_as(values)
-        excess = accumulated(errors, self.discount * self.settings.gae_lambda)
-        return torch.stack([values, log_probability, excess]).view(3, -1, self.groups)
-
-    def _loss(self, picks: Tensor, old_value: Tensor, old_log: Tensor, excess: Tensor) -> Tensor:
-        value, log_probability = self._estimates(picks)
-        log_ratio = log_probability - old_log
-        value_loss = self.centred(value - old_value - excess).square().mean()
+    def _loss(self, picks: Tensor, excess: Tensor, generator: torch.Generator) -> Tensor:
+        slots, critic = Slots.unpacked(self.memory.index_select(1, picks)), self.critic
+        values, decision = (
+            self.network(slots.state),
+            Decision(self.rankings[picks], self.options[picks]),
+        )
+        log_ratio = self._rule(slots.state, values).log_probability(decision)
+        log_ratio = log_ratio - self.estimates[1, picks]
+        few = Slots.unpacked(self.memory.index_select(1, picks[: self.batch]))
+        own = Values(*(part[: self.batch] for part in values))
+        value_loss = critic.loss(own, few, self.network, self.queues, self.price, generator)
         clipped = (log_ratio.detach().exp() - 1).abs() > self.settings.clip
         self.curves = {
             "loss/value": value_loss.item(),
             "policy/clipped_share": clipped.float().mean().item(),
         }
         # The logits are divided by the temperature: this keeps both gradients on one scale.
-        return self.heat * clipped_cost(log_ratio, excess, self.settings.clip) + value_loss / 4
+        excess = excess * (self.throttle * self.heat / critic.total_scale**2)
+        return clipped_cost(log_ratio, excess, self.settings.clip) + value_loss

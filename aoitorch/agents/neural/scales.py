@@ -1,73 +1,69 @@
 """Rough sizes of a problem, judged from the radio alone, so that one set of defaults suits all."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU
-from aoitorch.policies.heads import Inputs
-from aoitorch.policies.seating import Seating
+from aoitorch.policies.queue_list import QueueList
+from aoitorch.policies.worth_network import Inputs
 
-_MOST_AGE = 2000
-_PACES_TOLD_APART = 5
+MOST_AGE = 2000  # that the network tells apart
+_SHORTEST_INTERVAL = 2  # slots: even a source with the channel to itself fails at times
 
 
 class Scales(NamedTuple):
-    ages: Process  # as far as the network tells them apart
     inputs: Inputs
-    unit: Tensor  # [N] the weighted AoI that one unit of a source's group's outputs stands for
+    unit: Tensor  # [N] the weighted cost that one unit of the network's outputs stands for
+    saving: Tensor  # [N] the slots that a source saves up for one try at its middle level
     first_log_price: Tensor  # [N]
 
 
-def scales_of(radio: Radio, seating: Seating, levels: Tensor) -> Scales:
-    """For a float64 CPU radio, and its seating over these levels [L]."""
-    groups, size = seating.power.shape[:2]
-    saving = radio.solo_powers()[:, radio.idle // 2] / radio.budgets  # slots for one middling try
-    # A slot carries about one bit/s/Hz, and at most as many sources as the largest mode.
-    queueing = (size - 1) * max(min(1.0, radio.rate), 1 / int(seating.size.max()))
-    pace = 2 + saving.clamp(min=queueing).clamp(max=min(radio.ages.max_age, _MOST_AGE))
-    oldest = math.ceil(_PACES_TOLD_APART * float(pace.max())) + radio.ages.max_rounds
-    stake = (radio.weights * pace**2 / 4).view(groups, size)  # about what a delivery saves
-    unit = stake.mean(1, keepdim=True)
+def scales_of(radio: Radio, queues: QueueList) -> Scales:
+    """For a float64 CPU radio. Nothing here depends on the channel or on the arrival rates."""
+    oldest, coupled = min(radio.ages.max_age, MOST_AGE), queues.subchannels > 0
+    middle = radio.solo_powers()[:, radio.idle // 2]
+    saving = (middle / radio.budgets).clamp(1e-9, oldest)
+    # A slot carries about one bit/s/Hz, and at most as many sources as its queues hold.
+    places = radio.subchannels * max(kind.length for kind in queues.kinds)
+    carried = min(max(radio.subchannels, 1 / radio.rate), places)
+    waiting = (radio.sources - 1) / carried if coupled else 0.0
+    age = torch.arange(2 * oldest + 5, dtype=torch.float64, device=CPU).clamp(min=1)
+    cost = radio.ages.penalty.of(age[:, None]).T  # [N or 1, ages]
+    free = (cost[:, 1:] == cost[:, :1]).sum(1)  # the slots before the cost first rises
+    interval = torch.maximum(_SHORTEST_INTERVAL + saving.clamp(min=waiting), free)
+    interval = interval.clamp(max=oldest + 2)
+
+    summed, span = (cost.cumsum(1) - cost).expand(radio.sources, -1), interval.round().long()
+    start = torch.arange(oldest + 3, device=CPU)
+    outlook = summed.gather(1, start + span[:, None]) - summed[:, : oldest + 3]
+    usual = outlook.gather(1, (span[:, None] + 1).clamp(max=oldest + 2))[:, 0] - outlook[:, 1]
+    size = radio.weights * usual / 2  # half the worth of a delivery after one interval
+    per_slot = size / interval
+    unit = _geometric_mean(per_slot).expand_as(size) if coupled else per_slot
 
     identity = torch.linspace(-0.5, 0.5, radio.sources, dtype=torch.float64, device=CPU)
-    traits = torch.stack([_centred(radio.weights.log()), _centred(saving.log()), identity], -1)
     inputs = Inputs(
-        pace.view(groups, size).float(),
-        (stake / unit).float(),
-        traits.view(groups, size, -1).float(),
-        _seat_features(radio, seating, levels).float(),
-        1 / seating.size[seating.seat_mode].float(),
+        interval,
+        size / unit,
+        # What others do to a source is bounded by what is at issue for them.
+        (_geometric_mean(size) / size).clamp(max=1) * coupled,
+        torch.stack([centred(radio.weights.log()), centred(saving.log()), identity], -1),
+        (outlook - outlook[:, 1:2]) * (2 / usual[:, None]),
     )
-    return Scales(
-        radio.ages.capped(min(oldest, _MOST_AGE)),
-        inputs,
-        unit.expand(groups, size).flatten().float(),
-        (0.2 + 0.8 * saving.clamp(max=_MOST_AGE)).log().float(),
-    )
+    # A source that sends every `saving` slots breaks even at about this price.
+    price = (0.2 + saving) * usual / interval**2
+    parts = unit, saving, price.log()
+    return Scales(Inputs(*(part.float() for part in inputs)), *(part.float() for part in parts))
 
 
-def _centred(values: Tensor) -> Tensor:
+def _geometric_mean(values: Tensor) -> Tensor:
+    return values.log().mean().exp()
+
+
+def centred(values: Tensor) -> Tensor:
     """Shifted to mean 0, and shrunk if need be to lie within ±1."""
     values = values - values.mean()
     return values / values.abs().max().clamp(min=1)
-
-
-def _seat_features(radio: Radio, seating: Seating, levels: Tensor) -> Tensor:
-    size, place = seating.size[seating.seat_mode].double(), seating.seat_place.double()
-    by_seat = [
-        torch.ones_like(size),
-        1 - 1 / size,
-        size.log() / 2,
-        (2 * place + 1) / size - 1,
-        (size - place).log() / 2,
-        seating.split[seating.seat_mode].double(),
-    ]
-    strength = radio.level_table[:, levels].log().mean(0)
-    by_level = [1 - 2 * levels.double() / radio.idle, 2 * _centred(strength)]
-    columns = [one[:, None] for one in by_seat] + [one[None] for one in by_level]
-    return torch.stack(torch.broadcast_tensors(*columns), -1)

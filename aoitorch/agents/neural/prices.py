@@ -1,0 +1,83 @@
+"""The prices of power: a stochastic search while learning, and a calibration that checks itself."""
+
+import torch
+from torch import Tensor
+
+from aoitorch.agents import multipliers
+from aoitorch.agents.neural.state import Stateful
+
+_SLOTS_PER_INTERVAL = 64  # at least this many make one step of a price, so that few are clipped
+# The calibration's first and last step, in cells of the price grid. The first is long because
+# with few levels, spending stays flat over wide ranges of a price.
+_CALIBRATION_STEPS = (10.0, 0.15)
+_SETTLING = 0.4  # the share of the calibration that passes before prices and spending are measured
+_SIGMAS = 3.0  # a load this many standard errors above the measured one must still be allowed
+_ALLOWED_LOAD = 1.007  # the promise is 1.01; the rest is for the bias of averaging the prices
+_LEAST_TARGET = 0.5
+_ELASTICITY = 0.5  # an optimal policy's spending falls at least about as this power of its price
+# A measurement counts only if it lasts this many steps and this many mean ages, and if its
+# standard error and what it leaves to correct are below these shares of the budget.
+_FEWEST_STEPS, _FEWEST_AGES, _MOST_ERROR, _MOST_CORRECTION = 16, 2.0, 0.1, 0.02
+
+
+def between(start: float, end: float, done: float) -> float:
+    """A geometric schedule."""
+    return float(start * (end / start) ** done)
+
+
+class Prices(Stateful):
+    """Log prices [N], as in `multipliers`. A load is a power over its budget."""
+
+    learned = (
+        *("log_price", "spent", "heard", "target"),
+        *("measuring", "steps", "loads", "sums"),
+    )
+
+    def __init__(self, log_price: Tensor, interval: Tensor, grid: Tensor, copies: int) -> None:
+        self.log_price, self.grid, self._batch = log_price, grid, _SLOTS_PER_INTERVAL * interval
+        self.spent, self.heard = torch.zeros_like(grid), torch.zeros_like(grid)
+        self.target, self.measuring, self.steps = torch.ones_like(grid), False, 0
+        self.loads = grid.new_zeros(copies, len(grid))  # summed over `steps`,
+        self.sums = grid.new_zeros(2, len(grid))  # as are the log prices and the mean ages
+
+    def follow(self, load: Tensor, step_size: Tensor | float) -> None:
+        """Move each price by the overspend in these slots [B, N], once there are enough."""
+        self.spent, self.heard = self.spent + load.sum(0), self.heard + len(load)
+        due, mean = self.heard >= self._batch, self.spent / self.heard / self.target
+        moved = multipliers.log_price_step(self.log_price, mean, step_size)  # type: ignore[arg-type]
+        self.log_price = moved.where(due, self.log_price)
+        self.spent, self.heard = self.spent * ~due, self.heard * ~due
+
+    def restart(self, measuring: bool = False) -> None:
+        """Forget what was measured."""
+        self.measuring, self.steps = measuring, 0
+        self.loads, self.sums = torch.zeros_like(self.loads), torch.zeros_like(self.sums)
+
+    def calibrate(self, load: Tensor, age: Tensor, done: float) -> None:
+        """Take in a step [copies, N] of the frozen policy, the share `done` into calibration."""
+        if self.measuring != (done >= _SETTLING):
+            self.restart(done >= _SETTLING)
+        self.steps += 1
+        self.loads += load
+        self.sums += torch.stack([self.log_price, age.float().mean(0)])
+        if not self.measuring and self.steps >= _FEWEST_STEPS:
+            # Leave unspent what the measurement to come will be unsure of.
+            coming = self._error() * (done / (1 - _SETTLING)) ** 0.5
+            self.target = (_ALLOWED_LOAD - _SIGMAS * coming).clamp(_LEAST_TARGET, 1)
+        self.follow(load, self.grid * between(*_CALIBRATION_STEPS, done))
+
+    def _error(self) -> Tensor:
+        """The standard error [N] of the mean load, from the spread of independent copies."""
+        if len(self.loads) == 1:
+            return torch.ones_like(self.grid)
+        return self.loads.std(0) / (self.steps * len(self.loads) ** 0.5)  # type: ignore[no-any-return]
+
+    def verdict(self) -> tuple[Tensor, Tensor]:
+        """The log prices [N] to save, and whether each is known to keep its budget."""
+        if not (self.measuring and self.steps):
+            return self.log_price, torch.zeros_like(self.grid, dtype=torch.bool)
+        (log_price, age), error = self.sums / self.steps, self._error()
+        excess = (self.loads.mean(0) / self.steps + _SIGMAS * error - _ALLOWED_LOAD).clamp(min=0)
+        known = (error < _MOST_ERROR) & (excess < _MOST_CORRECTION + _SIGMAS * error)
+        known &= (_FEWEST_AGES * age).clamp(min=_FEWEST_STEPS) <= self.steps
+        return log_price + excess.log1p() / _ELASTICITY, known
