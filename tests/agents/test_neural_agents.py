@@ -20,6 +20,7 @@ from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import InputError
 from aoitorch.evaluation.action_maps import levels_of
 from aoitorch.evaluation.simulation import assess, simulate
+from aoitorch.model.ages import AgeState
 from aoitorch.model.tensors import CPU, seeded
 from aoitorch.policies.network import Pricing
 from aoitorch.runs.store import load_policy, save_policy, save_record
