@@ -7,9 +7,11 @@ imitated device, so do mixed operands and operators that the device has no kerne
 import pytest
 import torch
 from second_device import CPU, DeviceError, imitated
-from support import ROOT, SMALL, keys
+from support import ROOT, SMALL, keys, shorten_runs
 
-from aoitorch.api import evaluate, resume, solve, train
+from aoitorch.agents.loop import Trainer
+from aoitorch.api import InputError, TrainConfig, evaluate, resume, solve, train
+from aoitorch.evaluation import calibration, simulation
 
 AGENTS = sorted(path.stem for path in (ROOT / "conf/agent").glob("*.yaml"))
 SOLVES = [
@@ -19,6 +21,10 @@ SOLVES = [
     "scheme=tdma solver=paper",
     "scheme=noma solver=threshold solver.search_seconds=0 system.power_levels_db=[0,5,9]",
 ]
+WIDER = (
+    "traffic=bernoulli shadowing=lognormal shadowing.states=2 penalty=power "
+    "system.peak_power_db=14 system.levels=4 system.max_age=6"
+)
 FAULTS = {
     "two devices": lambda there: there + torch.ones(3),
     "got tensors": lambda there: torch.ones(3)[there.long()],
@@ -95,3 +101,37 @@ def test_agents_learn_resume_and_act_on_a_second_device(agent, scheme, tmp_path)
         again = evaluate({"run": tmp_path, "slots": 1000, "device": "mps"})
     assert device.calls > 100
     assert again.exact.aoi == pytest.approx(trained.score.performance.aoi)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "scheme=noma solver=index system.sources=3 scheme.subchannels=2",
+        "scheme=tdma solver=round_robin",
+        "scheme=tdma solver=randomised",
+    ],
+)
+def test_policies_for_many_sources_act_on_a_second_device(case, tmp_path, monkeypatch):
+    shorten_runs(monkeypatch.setattr)
+    monkeypatch.setattr(calibration, "_STAGES", ((0.4, 1),))
+    monkeypatch.setattr(calibration, "simulate", simulation.simulate)
+    monkeypatch.setattr(calibration, "_MOST_ATTEMPTS", 1)
+    with imitated("cuda"):
+        solve(keys(f"{SMALL} {WIDER} {case} solver.tolerance=0.1 device=cuda"), tmp_path)
+    found = evaluate({"run": tmp_path, "slots": 1000})
+    with imitated("mps"):
+        assert evaluate({"run": tmp_path, "slots": 1000, "device": "mps"}).aoi == found.aoi
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_agents_take_the_wider_model_to_a_second_device(agent):
+    config = TrainConfig.parse(keys(f"{SMALL} {WIDER} agent={agent} train.slots=60"))
+    with imitated("mps") as device:
+        try:
+            trainer = Trainer(config.build(), config.agent, config.train, 0, device.device)
+        except InputError as error:
+            pytest.skip(str(error))
+        while not trainer.done:
+            trainer.step()
+        assert trainer.agent.freeze()[0].fits(config.build().radio)
+        assert trainer.state.age.device.type == "mps"
