@@ -22,7 +22,7 @@ from aoitorch.policies.index import IndexPolicy
 GAIN_PER_CYCLE = 0.03
 # Stages of (gain per cycle, cycles). Each ends at the mean price of its last half.
 _STAGES = ((0.4, 30), (0.1, 50))
-_CYCLES_MEASURED = 250
+_CYCLES_IN_A_TRIAL, _CYCLES_MEASURED = 40, 250
 _VALUES_PER_STEP = 4096  # fewer cost no less time, as torch's overhead then dominates
 _FEWEST_COPIES, _MOST_COPIES = 4, 256
 _SHORTEST_RUN, _LONGEST_RUN = 1500, 120_000  # slots
@@ -57,6 +57,24 @@ def calibrated(
         # A price that only sank belongs to a slack budget, and must stay able to rise again.
         policy = replace(policy, price=policy.price * debt.clamp(min=-2).exp())
     return replace(policy, gain=GAIN_PER_CYCLE * limited / cycle)
+
+
+def better_dealt(
+    policy: IndexPolicy, uplink: Uplink, cycle: Tensor, device: torch.device, seed: int = 0
+) -> IndexPolicy:
+    """The calibrated policy, dealing by score or by price: whichever does better in a short trial.
+
+    Both trials see the same gains, and the power that each spends is charged at its prices.
+    """
+    if policy.options is None or policy.subchannels == 1:
+        return policy
+    env, horizon = UplinkEnv(uplink, device), math.ceil(_CYCLES_IN_A_TRIAL * _longest(cycle))
+
+    def charged(one: IndexPolicy) -> float:
+        found = simulate(one, env, seeded(seed, device), 1, horizon, copies_for(len(cycle)))
+        return found.cost + float(policy.price @ found.power)
+
+    return min(policy, replace(policy, deal_by_price=True), key=charged)
 
 
 def _longest(cycle: Tensor) -> float:

@@ -35,6 +35,8 @@ class IndexPolicy(Policy):
     1. A source's *surplus* at a level is chance × worth − price × power. Its score is the largest
        surplus over the first `solo_levels` levels. Only sources with a positive score may send.
     2. The L·J best scores are dealt to the subchannels 1, ..., L, then L, ..., 1, and so on.
+       With `deal_by_price` they are first sorted by price × power / worth at the last solo level,
+       lowest first, which puts a source that can afford a strong signal with one that cannot.
     3. With J = 1 each sends at its best level. Otherwise each subchannel takes the option with the
        largest total surplus.
     4. Each source adds gain × (power/budget − 1) to its debt, and its price is `price` × e^debt.
@@ -56,6 +58,7 @@ class IndexPolicy(Policy):
     options: QueueOptions | None = None  # None if no sources are superposed
     # [kinds, S]: ranks the sources that may send, in place of their scores.
     priority: Tensor | None = None
+    deal_by_price: bool = False
     _memory: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     def start(self) -> None:
@@ -117,6 +120,10 @@ class IndexPolicy(Policy):
             ranking, sizes = None, (len(row), self.subchannels, 1)
         else:
             ranking = key.argsort(descending=True, stable=True)
+            if self.deal_by_price:
+                best = ranking[:, : len(self._deal)]
+                dearness = (price * power[-1] / worth).where(score > 0, torch.inf).gather(1, best)
+                best.copy_(best.gather(1, dearness.argsort(stable=True)))
             dealt = ranking[:, self._deal]
             sizes = (len(row), self.subchannels, options.level.shape[1])
         rows, may_send = level_row.gather(1, dealt), score.gather(1, dealt) > 0
@@ -200,6 +207,7 @@ class IndexPolicy(Policy):
             "grid": self.ages.payload(),
             "subchannels": self.subchannels,
             "solo_levels": self.solo_levels,
+            "deal_by_price": self.deal_by_price,
             "options": self.options and self.options._asdict(),
             **{name: part.contiguous() for name, part in self._tensors().items()},
         }

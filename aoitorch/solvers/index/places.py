@@ -164,11 +164,13 @@ def _queues(
         if length > 6 and length != longest and length % 2 ** (length.bit_length() - 3):
             continue  # four lengths in each octave
         kept = spread_levels(levels, _LEVELS_KEPT[min(length, 4) - 2])
-        digits = all_digits(len(kept), length if length <= 3 else 2, CPU)
-        if length > 3:  # the levels move evenly from the first place's to the last place's
-            way = torch.linspace(0, 1, length, device=CPU)
-            digits = torch.lerp(digits[:, :1].float(), digits[:, 1:].float(), way).round().long()
-        found.append(kept[digits].unique(dim=0))
+        chosen = kept[all_digits(len(kept), length if length <= 3 else 2, CPU)]
+        if length > 3:  # the failure odds grow geometrically from the first place to the last
+            ends, way = (chosen + 1.0).log(), torch.linspace(0, 1, length, device=CPU)
+            wanted = torch.lerp(ends[:, :1], ends[:, 1:], way)[..., None]
+            between = torch.cat([kept, spread_levels(levels, _LEVELS_KEPT[0])]).unique()
+            chosen = between[(wanted - (between + 1.0).log()).abs().argmin(-1)]
+        found.append(chosen.unique(dim=0))
     kept_longest, cuts = found[-1].shape[1], []
     if kept_longest < longest:
         cuts.append(f"queues of at most {kept_longest} sources")

@@ -16,6 +16,7 @@ from aoitorch.solvers.index.sources import phase_of
 _MOST_SOLO_LEVELS = 32  # more of them lower the cost by under 0.1%
 _MOST_OPTIONS_OF_A_LENGTH = 72
 _LONGEST_PERMUTED = 3  # in a longer queue, the best-ranked source is decoded first
+_MOST_SUBCHANNELS_WITH_A_SPARE = 2
 # A source whose budget is slack still pays this share of its cost for all of it, so that its
 # virtual queue has a price to raise.
 _LEAST_BILL = 1e-3
@@ -35,6 +36,11 @@ def index_policy(radio: Radio, kinds: Groups, relaxed: Relaxation) -> IndexPolic
     options = None
     if relaxed.merit is not None:
         options = _options(menu.places, solo, relaxed.merit)
+        if (
+            radio.subchannels <= _MOST_SUBCHANNELS_WITH_A_SPARE
+            and options.level.shape[1] == 2 < radio.sources
+        ):
+            options = _with_a_spare(options)
         columns = options.level[options.level >= 0].unique()
         level = torch.searchsorted(columns, options.level).where(options.level >= 0, -1)
         options = options._replace(level=level)
@@ -87,3 +93,17 @@ def _options(places: Places, solo: Tensor, merit: Tensor) -> QueueOptions:
         for turn in turns:
             add(firsts[best], turn)
     return QueueOptions(*(torch.cat(part) for part in zip(*blocks, strict=True)))
+
+
+def _with_a_spare(pairs: QueueOptions) -> QueueOptions:
+    """The same options for any two of three sources: few subchannels need a wider choice."""
+    pad = torch.nn.functional.pad
+    parts = (
+        pad(pairs.level, (0, 1), value=-1),
+        pad(pairs.factor, (0, 1)),
+        pad(pairs.place, (0, 1), value=2),
+    )
+    both = pairs.level[:, 1] >= 0
+    return QueueOptions(
+        *(torch.cat([x, x[both][:, [0, 2, 1]], x[both][:, [2, 0, 1]]]) for x in parts)
+    )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from aoitorch import progress
 from aoitorch.errors import InputError
-from aoitorch.evaluation.calibration import calibrated, measured
+from aoitorch.evaluation.calibration import better_dealt, calibrated, measured
 from aoitorch.evaluation.performance import BUDGET_MARGIN
 from aoitorch.model.schemes import SubchannelScheme
 from aoitorch.model.tensors import CPU
@@ -72,6 +72,8 @@ class Index(Solver):
         progress.report("Calibrating the prices", 0.0)
         cycle = cycles(relaxed, kinds)
         policy = calibrated(index_policy(radio, kinds, relaxed), uplink, cycle, device, self.seed)
+        if (dealt := better_dealt(policy, uplink, cycle, device, self.seed)) is not policy:
+            policy = calibrated(dealt, uplink, cycle, device, self.seed)
         policy, performance = measured(
             policy, uplink, cycle, device, self.seed, self.slots, narrowed or bound
         )
