@@ -7,9 +7,11 @@ from aoitorch.cli.command import run_command
 
 
 def _job(keys: dict[str, Any], folder: Path) -> None:
+    import torch
+
     from aoitorch.studies.paper.reproduce import FiguresConfig, reproduce
 
-    reproduce(FiguresConfig.parse(keys), folder, verbose=True)
+    reproduce(FiguresConfig.parse(keys), folder, verbose=True, cores=torch.get_num_threads())
 
 
 if __name__ == "__main__":

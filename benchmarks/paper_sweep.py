@@ -92,8 +92,8 @@ def best(cache: Cache) -> None:
     print_header("scheme", "constants", *figures, "keys")
     for scheme in SCHEMES:
         found = {f"best of {name}": search(scheme, *one, cache) for name, one in SEARCHES.items()}
-        charged = "agent.normalised_powers=charged"
-        for name, setting in ({"default": ""} | found | {"charged": charged}).items():
+        named = {"high start": "agent.q_start=15", "charged": "agent.normalised_powers=charged"}
+        for name, setting in ({"default": ""} | found | named).items():
             runs = outcomes(problem(scheme), setting, REPORTED_SEEDS, cache)
             print_row([scheme, name, *cells(runs, optimum(problem(scheme))), setting])
 

@@ -7,6 +7,7 @@ preset: full  # full, quick, smoke
 links: [sinr, threshold]  # of noma; figures 9 and 10 take the first
 seed: 0
 cache: outputs/cache  # finished points; null keeps none
+workers: auto
 
 hydra:
   job:

@@ -15,6 +15,8 @@ _GISTS = {
     "is slack": "slack budget",
     "fixed power (": "fixed power is better",
     "exceeds its power budget": "over budget",
+    "is not physical": "unphysical charge",
+    "not proven the best of its kind": "rule not proven best",
     "overspends": "over budget",
     "searched on a grid": "shares from a grid",
     "forgets its start state": "slow start",

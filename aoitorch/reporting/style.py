@@ -75,6 +75,10 @@ def add_footnote(figure: Figure, notes: Iterable[str]) -> None:
 @styled
 def save_figure(figure: Figure, folder: Path, name: str) -> None:
     """Write `name`.png and `name`.pdf. They carry no date, so equal figures give equal files."""
+    if engine := figure.get_layout_engine():  # once, where each savefig would do it anew
+        figure.set_dpi(_DOTS_PER_INCH)
+        engine.execute(figure)
+        figure.set_layout_engine("none")
     for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
         content = io.BytesIO()
         figure.savefig(content, format=kind, dpi=_DOTS_PER_INCH, metadata=metadata)

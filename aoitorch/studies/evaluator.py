@@ -169,7 +169,10 @@ class Evaluator:
             uplink = self.solution(config).uplink if optimal else config.build()
             policy = self.solution(config).policy if optimal else best_fixed_power(uplink)[0]
             env = UplinkEnv(uplink, device := pick_device(config.device))
-            horizon = min(_SIMULATED_HORIZON, slots // 32)
+            # Many short runs are the quicker, but the warm-up of a quarter must reach the age cap.
+            horizon = min(
+                _SIMULATED_HORIZON, max(4 * uplink.radio.ages.max_age, slots // 500), slots // 32
+            )
             return entry_of(
                 name, simulate(policy, env, seeded(seed, device), slots, horizon), uplink
             )

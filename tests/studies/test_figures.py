@@ -138,6 +138,14 @@ def test_watching_a_run_does_not_change_it(slots):
     assert counted == {"start": slots // 50, "during": slots // 5, "end": slots // 5}
 
 
+def test_workers_make_the_same_figures(made, tmp_path):
+    folder, config, _ = made
+    plots = reproduce(config.replace(figure=[2, 8], workers=2, cache=None), tmp_path)
+    assert [*plots] == ["share", "learning"]
+    for name in ("02-share.csv", "08-learning.csv"):
+        assert (tmp_path / name).read_bytes() == (folder / name).read_bytes()
+
+
 def test_a_second_run_computes_nothing(made, tmp_path, capsys):
     folder, config, _ = made
     reproduce(config.replace(figure=["multipliers", 2]), tmp_path, verbose=True)

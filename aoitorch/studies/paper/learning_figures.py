@@ -14,6 +14,15 @@ from aoitorch.studies.paper.training_runs import Run, watched_run
 
 _RATE = 1.5
 _AGENTS = ("q_paper", "q")
+# Settings of the paper's learner beside its default. benchmarks/paper_sweep.py found the best.
+_BEST, _HIGH_START, _CHARGED = "q_paper, best constants", "q_paper, high start", "q_paper, charged"
+_VARIANTS: dict[str, dict[str, Any]] = {
+    _BEST: {"discount": 0.5, "epsilon_decay": 0.15, "multiplier_step": 30},
+    _HIGH_START: {"q_start": 15},
+    _CHARGED: {"normalised_powers": "charged"},
+}
+_BEST_LEVELS, _BEST_EPISODE_FACTOR = 8, 3
+_THREE_LEARNERS = ("q_paper", _HIGH_START, "q")
 _EQUAL_OMA = OMA._replace(keys={"name": "oma", "shares": "equal"})
 _RUN_LOOKS = (Look(style.VERMILION), Look(style.ORANGE, "--"), Look(style.PURPLE, "-."))
 _SOURCE_LOOKS = (Look(style.BLUE), Look(style.SKY, "--"))
@@ -33,17 +42,24 @@ def _run(
     selections: bool = False,
     **keys: Any,
 ) -> Run:
-    """The paper's learner has one stream, so several runs of it cost no more than one."""
-    preset = study.preset
+    """`agent` is an agent's name, or one of `_VARIANTS`."""
+    preset, system = study.preset, {"rate": _RATE, "power_db": power_db}
     training: dict[str, Any] = {"slots": preset.q_slots}
     if agent == "q":
         keys |= dict(preset.q_keys)
     else:
-        keys |= {"episode_slots": preset.episode_slots, "stop_change": 0}
+        keys |= {"episode_slots": preset.episode_slots, "stop_change": 0} | _VARIANTS.get(agent, {})
+        if agent == _BEST:
+            keys["episode_slots"] *= _BEST_EPISODE_FACTOR
+            system["levels"] = min(_BEST_LEVELS, preset.levels)
         slots = (episodes or preset.episodes) * preset.episode_slots
         training = {"slots": slots, "replicas": 1 if selections else preset.runs}
-    problem = plain(study.problem(rival, rate=_RATE, power_db=power_db))
-    more = {"agent": {"name": agent, **keys}, "train": training, "seed": study.seed}
+    problem = plain(study.problem(rival, **system))
+    more = {
+        "agent": {"name": agent.partition(",")[0], **keys},
+        "train": training,
+        "seed": study.seed,
+    }
     return watched_run(TrainConfig.parse(problem | more), study.evaluator.cache, selections)
 
 
@@ -59,8 +75,12 @@ def learned(study: Study) -> Chart:
                 ("fixed power", study.evaluator.fixed_power, Look(style.GREY, "--", "v")),
             )
         ]
-        looks = Look(style.VERMILION, "none", "x", 5), Look(style.BLUE, "none", "s", 6)
-        for agent, look in zip(_AGENTS, looks, strict=True):
+        for agent, look in (
+            ("q_paper", Look(style.VERMILION, "none", "x", 5)),
+            (_BEST, Look(style.GREEN, "none", "+", 6)),
+            (_CHARGED, Look(style.PURPLE, "none", "^", 4)),
+            ("q", Look(style.BLUE, "none", "s", 6)),
+        ):
             runs = {power: _run(study, agent, rival, power) for power in powers}
             points = [Point.of(power, one) for power, run in runs.items() for one in run.policies]
             series.append(Series(f"agent={agent}", points, look))
@@ -71,17 +91,19 @@ def learned(study: Study) -> Chart:
     note = (
         f"R = {_RATE}. Each marker is one frozen policy on the true channel: {study.preset.runs} "
         f"runs of q_paper with {slots['q_paper']:,} slots each, and one of q with "
-        f"{slots['q'] / 1e6:.2g} million."
+        f"{slots['q'] / 1e6:.2g} million. Best constants: the winner of a search at 0 dB, with "
+        f"K = {_BEST_LEVELS}. Charged: normalised powers are counted but the standard ones are "
+        "sent, so it spends far more than its budget."
     )
-    return Chart(panels, columns=3, notes=[note, *study.notes])
+    return Chart(panels, columns=3, notes=[note, *study.notes], legend_columns=3)
 
 
 def learning_curves(study: Study) -> Chart:
     def panel(agent: str, rival: Rival) -> Panel:
-        run, problem = _run(study, agent, rival, 0), study.problem(rival, rate=_RATE, power_db=0)
+        run = _run(study, agent, rival, 0, episodes=1)  # the paper shows one episode
+        problem = study.problem(rival, rate=_RATE, power_db=0)
         optimum, marks, unit, units = study.evaluator.optimum(problem), run.marks, 1e6, "millions"
-        if agent == "q_paper":  # the paper shows one episode
-            marks = [mark for mark in marks if mark.slots <= study.preset.episode_slots]
+        if agent != "q":
             unit, units = 1e3, "thousands"
         if rival is _EQUAL_OMA:
             best, label = optimum.aoi_per_source[0], "mean AoI so far (slots)"
@@ -98,7 +120,7 @@ def learning_curves(study: Study) -> Chart:
         level = [Point(slots / unit, best, optimum.warnings) for slots in (0, marks[-1].slots)]
         series.append(Series("optimal", level, _OPTIMUM_LOOK))
         return Panel(
-            f"{agent}: {rival.label.replace('link=', '')}",
+            f"{agent.replace('q_paper, ', '')}: {rival.label.replace('link=', '')}",
             f"slots ({units})",
             series,
             label,
@@ -107,24 +129,27 @@ def learning_curves(study: Study) -> Chart:
 
     rivals = _rivals(study)
     note = (
-        f"R = {_RATE}, 0 dB. q_paper: the first episode, exploration included. q: its greedy "
-        "environments. A learner may overspend on the way, so a curve can lie below the optimum."
+        f"R = {_RATE}, 0 dB. q_paper: the first episode, exploration included. High start: the "
+        "same with agent.q_start=15. q: its greedy environments. A learner may overspend on the "
+        "way, so a curve can lie below the optimum."
     )
-    panels = [panel(agent, rival) for agent in _AGENTS for rival in rivals]
+    panels = [panel(agent, rival) for agent in _THREE_LEARNERS for rival in rivals]
     return Chart(panels, len(rivals), [note, *study.notes], legend_columns=6)
 
 
 def action_maps(study: Study) -> SelectionMaps:
     rival, stages = noma(study.links[0]), ((-1, "start"), (-1, "during"), (-1, "end"), (3, "end"))
     maps, warned = {}, []
-    for agent, (power, window) in itertools.product(_AGENTS, stages):
+    for agent, (power, window) in itertools.product(_THREE_LEARNERS, stages):
         run = _run(study, agent, rival, power, episodes=1, selections=True)
-        maps[f"{agent}, {power} dB, {window}"] = run.selections[window]
-        warned.append((f"{agent}, {power} dB", run.policies[0].warnings))
+        label = f"{agent.replace('q_paper, ', '')}, {power} dB"
+        maps[f"{label}, {window}"] = run.selections[window]
+        warned.append((label, run.policies[0].warnings))
     note = (
         f"{rival.label}, R = {_RATE}: how often source 1 selected each level in each of its own "
-        "states. q_paper: one episode, normalised levels, exploration included. q: its greedy "
-        "environments; it also looks at source 2's state, so one row can hold several levels."
+        "states. q_paper: one episode, normalised levels, exploration included. High start: the "
+        "same with agent.q_start=15. q: its greedy environments; it also looks at source 2's "
+        "state, so one row can hold several levels."
     )
     return SelectionMaps(maps, len(stages), [note, *study.notes], dict(warned))
 
@@ -139,10 +164,12 @@ def multipliers(study: Study) -> Chart:
             unit = study.preset.episode_slots
             label = f"episodes of {unit:,} slots"
         series = []
-        for normalised, name, colour in (
+        readings: list[tuple[object, str, str]] = [
             (True, "normalised", style.VERMILION),
             (False, "standard levels", style.BLUE),
-        ):
+        ]
+        readings += [("charged", "charged", style.PURPLE)] * (agent == "q_paper")
+        for normalised, name, colour in readings:
             run = _run(study, agent, rival, 0, episodes, normalised_powers=normalised)
             for n, line in enumerate(("-", "--")):
                 points = [Point(m.slots / unit, m.multipliers[0][n]) for m in run.marks]
@@ -155,4 +182,4 @@ def multipliers(study: Study) -> Chart:
         return Panel(f"agent={agent}", label, series, "β (AoI per unit of power)", log_y=False)
 
     note = f"{rival.label}, R = {_RATE}, 0 dB. A path's last point stands for its frozen policy."
-    return Chart([panel(agent) for agent in _AGENTS], notes=[note, *study.notes], legend_columns=3)
+    return Chart([panel(agent) for agent in _AGENTS], notes=[note, *study.notes], legend_columns=4)

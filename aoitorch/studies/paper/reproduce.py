@@ -1,9 +1,11 @@
 """One `figures` run."""
 
+import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, Protocol
+from typing import Annotated, Any, Literal, NamedTuple, Protocol
 
 from matplotlib.figure import Figure
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -16,11 +18,12 @@ from aoitorch.reporting.style import save_figure
 from aoitorch.runs.config import Device, Seed
 from aoitorch.runs.folder import claim
 from aoitorch.runs.store import write_json
-from aoitorch.settings import Keys, Settings
+from aoitorch.settings import Keys, Settings, Whole
 from aoitorch.studies.cache import DEFAULT_FOLDER, Cache, CacheFolder
 from aoitorch.studies.evaluator import Evaluator
 from aoitorch.studies.paper import learning_figures, solver_figures
 from aoitorch.studies.paper.study import PRESETS, Study
+from aoitorch.studies.paper.workers import results_of
 
 
 class Plot(Protocol):
@@ -43,6 +46,8 @@ FIGURES: dict[str, Callable[[Study], Plot]] = {  # in the paper's order
     "actions": learning_figures.action_maps,
     "multipliers": learning_figures.multipliers,
 }
+_SHARING_RUNS = ("learned", "learning", "multipliers")  # so one worker makes them all
+_MOST_WORKERS_UNASKED = 4  # each holds its own torch, and more would mostly wait
 
 
 def _as_list(given: object) -> list[object]:
@@ -82,14 +87,60 @@ class FiguresConfig(Settings):
     device: Device = "auto"
     cache: CacheFolder = DEFAULT_FOLDER
     """Where finished points are kept; null keeps none."""
+    workers: Annotated[Whole, Field(ge=1, le=64)] | Literal["auto"] = Field(
+        default="auto", description="a whole number, 1 to 64, or auto"
+    )
+    """The processes that make figures side by side; auto is one for each core, up to 4."""
+
+
+class _Made(NamedTuple):
+    name: str
+    plot: Plot
+    cpu_seconds: float
+    warnings: list[str]  # their gists
+    computed: int  # points
+    reused: int
+
+
+def _stem(name: str) -> str:
+    return f"{[*FIGURES].index(name) + 1:02}-{name}"
+
+
+def _make(study: Study, names: Sequence[str], folder: Path | None) -> list[_Made]:
+    made, cache = [], study.evaluator.cache
+    for name in names:
+        started, computed, reused = time.process_time(), cache.computed, cache.reused
+        plot = FIGURES[name](study)
+        rows = plot.rows()
+        if folder:
+            write_csv(folder / f"{_stem(name)}.csv", rows)
+            save_figure(plot.figure(), folder, _stem(name))
+        kinds = gists(
+            one for row in rows if row["warnings"] for one in row["warnings"].split(" | ")
+        )
+        counts = cache.computed - computed, cache.reused - reused
+        made.append(_Made(name, plot, time.process_time() - started, kinds, *counts))
+    return made
 
 
 def reproduce(
-    config: FiguresConfig | Keys, folder: Path | str | None = None, verbose: bool = False
+    config: FiguresConfig | Keys,
+    folder: Path | str | None = None,
+    verbose: bool = False,
+    cores: int = 1,
 ) -> dict[str, Plot]:
-    """The figures by name. Each is saved as soon as it is done; without a `folder`, nothing is."""
+    """The figures by name. Each is saved as soon as it is done; without a `folder`, nothing is.
+
+    `cores` is what `workers=auto` stands for. A script that uses several workers must keep its
+    work under `if __name__ == "__main__"`.
+    """
     config = FiguresConfig.parse(config)
-    plots, summary = {}, {}
+    workers = min(cores, _MOST_WORKERS_UNASKED) if config.workers == "auto" else config.workers
+    groups = [[name] for name in config.figure]
+    if workers > 1:
+        shared = [name for name in config.figure if name in _SHARING_RUNS]
+        groups = [shared] * bool(shared) + [one for one in groups if one[0] not in shared]
+    made: dict[str, _Made] = {}
     with claim(folder) as run:
         cache = Cache(config.cache if run else None)
         study = Study(
@@ -97,30 +148,33 @@ def reproduce(
         )
         if run:
             run.save_config(config)
-        for name in config.figure:
-            stem, started = f"{[*FIGURES].index(name) + 1:02}-{name}", time.process_time()
-            if verbose:
-                terminal.say(f"{stem}...")
-            with cache.advice_on_interrupt():
-                plot = plots[name] = FIGURES[name](study)
-            rows = plot.rows()
-            if run:
-                write_csv(run.path / f"{stem}.csv", rows)
-                save_figure(plot.figure(), run.path, stem)
-            warnings = [
-                one for row in rows if row["warnings"] for one in row["warnings"].split(" | ")
-            ]
-            seconds = time.process_time() - started
-            summary[name] = {"cpu_seconds": seconds, "warnings": gists(warnings)}
-            if verbose:
-                terminal.say(f"  done in {seconds:.0f} CPU seconds")
-                if warnings:
-                    kinds = ", ".join(gists(warnings))
-                    terminal.warn([f"{stem}: {kinds}; see the figure's footnote and its CSV"])
+        if verbose:
+            terminal.say(f"Making {', '.join(map(_stem, config.figure))}...")
+        tasks = [partial(_make, study, names, run.path if run else None) for names in groups]
+        with cache.advice_on_interrupt():
+            for one in itertools.chain.from_iterable(results_of(tasks, workers)):
+                made[one.name] = one
+                if verbose:
+                    _show(one)
         if run:
+            fields = ("cpu_seconds", "warnings")
+            summary = {n: {key: getattr(made[n], key) for key in fields} for n in config.figure}
             write_json(run.result, {"figures": summary})
     if verbose:
-        terminal.say(f"{cache.computed} points computed, {cache.reused} taken from the cache.")
+        computed, reused = (
+            sum(one.computed for one in made.values()),
+            sum(one.reused for one in made.values()),
+        )
+        terminal.say(f"{computed} points computed, {reused} taken from the cache.")
         if run:
             terminal.say(f"Run folder: {run.path}")
-    return plots
+    return {name: made[name].plot for name in config.figure}
+
+
+def _show(made: _Made) -> None:
+    stem = _stem(made.name)
+    terminal.say(f"{stem} done in {made.cpu_seconds:.0f} CPU seconds")
+    if made.warnings:
+        terminal.warn(
+            [f"{stem}: {', '.join(made.warnings)}; see the figure's footnote and its CSV"]
+        )

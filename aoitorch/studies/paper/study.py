@@ -29,7 +29,7 @@ class Preset:
     q_slots: int | None = None  # None is the agent's default
     q_keys: tuple[tuple[str, int], ...] = ()
     episode_slots: int = 10_000  # of q_paper, as are the rest
-    episodes: int = 3
+    episodes: int = 100
     multiplier_episodes: int = 10
     runs: int = 3
 

@@ -69,7 +69,7 @@ def _run(config: TrainConfig, selections: bool) -> Run:
     seed = derived_seed(config.seed, "score")
     scores = [assess(policy, uplink, device, seed) for policy in agent.freeze()]
     return Run(
-        policies=[entry_of(config.agent.name, score, uplink) for score in scores],
+        policies=[entry_of(config.agent.name, score, uplink, agent.warnings()) for score in scores],
         marks=marks,
         selections={
             name: Selections(
