@@ -16,7 +16,8 @@ def keys(command: str, overrides: Iterable[str]) -> dict[str, Any]:
     """A command's keys under command-line overrides."""
     with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
         found: Any = OmegaConf.to_container(hydra.compose(command, list(overrides)))
-    found.pop("resume", None)
+    for key in ("resume", "config", "plugins"):  # the command line reads these itself
+        found.pop(key, None)
     return dict(found)
 
 
