@@ -89,13 +89,13 @@ class Process(StateGrid):
     def served(self, state: AgeState, decoded: Tensor) -> AgeState:
         """The state before chance acts: Δ becomes m if decoded, and otherwise grows by 1."""
         # Masks are multiplied in: on a CPU that is several times faster than torch.where.
-        won = decoded.to(state.age.dtype)
-        lost = 1 - won
+        lost = decoded.bool().bitwise_not().to(state.age.dtype)
+        delivered = state.round.clamp(min=1) if self.may_be_empty else state.round
+        older = (state.age + 1).clamp_(max=self.max_age)
+        age = torch.addcmul(delivered, lost, older.sub_(delivered), out=older)
         if self.overflow == "wrap":
-            lost = lost * (self.max_age - state.age).clamp_(max=1)
-        earlier = state.round - 1
-        earlier = earlier.clamp_(min=0) if self.may_be_empty else earlier
-        age = state.age.clamp(max=self.max_age - 1).mul_(lost).addcmul_(earlier, won).add_(1)
+            kept = 1 - lost * (state.age - self.max_age + 1).clamp_(min=0, max=1)
+            age, lost = age.sub_(1).mul_(kept).add_(1), lost.mul_(kept)
         held = self.traffic.advance(state.round, lost, self.max_rounds)
         return AgeState(held, age, state.shadow)
 

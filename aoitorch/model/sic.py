@@ -12,7 +12,7 @@ from torch import Tensor
 
 from aoitorch.model.channels.base import TIE_MARGIN
 from aoitorch.model.orthogonal import MOST_BITS
-from aoitorch.model.tensors import lookup
+from aoitorch.model.tensors import at_least, lookup
 
 _MOST_UNROLLED = 8  # torch's scans are slow along so short an axis
 
@@ -30,13 +30,6 @@ def _by_source(by_position: Tensor, order: Tensor) -> Tensor:
     found = by_position.new_empty(order.shape)
     found.movedim(-1, 0).scatter_(0, order.movedim(-1, 0), by_position)
     return found
-
-
-def _swap_pairs(values: Tensor, swapped: Tensor, out: Tensor) -> Tensor:
-    """Finite `values` [2, ...], exchanged exactly where `swapped` [...] is 1 rather than 0."""
-    torch.lerp(values[0], values[1], swapped, out=out[0])
-    torch.lerp(values[1], values[0], swapped, out=out[1])
-    return out
 
 
 def _sum_of_later(values: Tensor) -> Tensor:
@@ -77,15 +70,33 @@ def required_snr(rate: float, active: Tensor, order: Tensor, dtype: torch.dtype)
 
 def decode(rate: float, power: Tensor, received: Tensor, order: Tensor, link: str) -> Tensor:
     """Who is decoded [..., N], given received SNRs. Idle sources neither interfere nor block."""
+    if order.shape[-1] == 2:
+        return _decode_pair(rate, power.bool(), received, order, link)
     # An idle source is marked by −1, which spares a second gather. The clamp keeps sums finite.
     marked = received.clamp(max=1e34).sub_(torch.eq(power, 0, out=torch.empty_like(power)))
-    if order.shape[-1] != 2:
-        return _by_source(_passing(rate, _by_position(marked, order), link).bool(), order)
-    # Two sources are the usual case, and blending them is much faster than gather and scatter.
-    swapped, pairs = order[..., 0].to(marked.dtype), marked.movedim(-1, 0)
-    snr = _swap_pairs(pairs, swapped, pairs.new_empty(pairs.shape))
-    _swap_pairs(_passing(rate, snr, link), swapped, out=pairs)
-    return marked.bool()
+    return _by_source(_passing(rate, _by_position(marked, order), link).bool(), order)
+
+
+def _decode_pair(
+    rate: float, sending: Tensor, received: Tensor, order: Tensor, link: str
+) -> Tensor:
+    """The usual case of two sources, without the cost of putting them in order."""
+    gamma = sinr_threshold(rate)
+    interference = received if link == "sinr" else sending.to(received.dtype).mul_(gamma)
+    alone, needed = gamma * TIE_MARGIN, torch.empty_like(received)
+    for own, other in ((0, 1), (1, 0)):
+        torch.mul(interference[..., other], alone, out=needed[..., own])
+    as_first = at_least(received, needed.add_(alone), scratch=needed)
+    cleared = _exchanged((~sending).bitwise_or_(as_first))
+    as_second = at_least(received, alone, scratch=needed).bitwise_and_(cleared)
+    second = order.bool()  # an order of two is its own inverse
+    return as_second.bitwise_and_(second).bitwise_or_(as_first.bitwise_and_(second.bitwise_not_()))
+
+
+def _exchanged(pairs: Tensor) -> Tensor:
+    """`pairs.flip(-1)` for booleans [..., 2], several times faster as the two bytes of a number."""
+    both = pairs.contiguous().view(torch.int16)
+    return (both >> 8).add_(both, alpha=256).view(torch.bool)
 
 
 def _passing(rate: float, snr: Tensor, link: str) -> Tensor:

@@ -25,3 +25,9 @@ def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
 def lookup(table: Tensor, index: Tensor) -> Tensor:
     """The flattened table at `index`. `take` is the quickest on the CPU, but MPS lacks it."""
     return table.take(index) if table.device == CPU else table.reshape(-1)[index]
+
+
+def at_least(values: Tensor, floor: Tensor | float, scratch: Tensor | None = None) -> Tensor:
+    """values ≥ floor. On a CPU it is quicker by way of a float mask, which overwrites `scratch`."""
+    mask = torch.empty_like(values) if scratch is None else scratch
+    return torch.ge(values, floor, out=mask).bool()

@@ -98,3 +98,17 @@ def test_a_late_breach_is_caught_too():
 
     with pytest.raises(InputError, match="2 senders"):
         simulate(Greedy(), UplinkEnv(uplink("scheme=tdma"), CPU), seeded(0, CPU), 100, 12)
+
+
+@pytest.mark.parametrize("case", ["noma", "noma scheme.link=threshold", "hybrid"])
+def test_two_sources_decode_as_they_do_beside_an_idle_third(case):
+    """Pairs have a quick path of their own."""
+    generator, scheme = seeded(0, CPU), uplink(f"scheme={case}").radio.scheme
+    power, gain, priority = torch.rand(3, 4000, 3, generator=generator)
+    power = 9 * power * (power > 0.2) * torch.tensor([1, 1, 0])
+    received, split = power * gain * (gain > 0.1), priority[:, 2] > 0.5
+    three = Transmission(power, priority.argsort(), split)
+    two = Transmission(power[:, :2], priority[:, :2].argsort(), split)
+    decoded = scheme.decode(0.7, two, received[:, :2])
+    assert torch.equal(decoded, scheme.decode(0.7, three, received)[:, :2])
+    assert len(decoded.unique(dim=0)) == 4

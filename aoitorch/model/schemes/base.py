@@ -11,7 +11,7 @@ from aoitorch.model import orthogonal
 from aoitorch.model.action import Choice, Transmission
 from aoitorch.model.channels import Fading
 from aoitorch.model.channels.base import TIE_MARGIN
-from aoitorch.model.tensors import CPU
+from aoitorch.model.tensors import CPU, at_least
 from aoitorch.settings import Named
 
 # The transmitting sources in decoding order, and `Choice.split`: a bool, or with several
@@ -64,7 +64,7 @@ class Scheme(Named):
 
     def decode(self, rate: float, action: Transmission, received: Tensor) -> Tensor:
         """Who is decoded [..., N], given the received SNRs P·z."""
-        return received >= self.required_snr(rate, action) * TIE_MARGIN
+        return at_least(received, self.required_snr(rate, action) * TIE_MARGIN)
 
     def outcome_probabilities(
         self, rate: float, action: Transmission, mean_snr: Tensor, fadings: Sequence[Fading]

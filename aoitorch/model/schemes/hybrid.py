@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import ClassVar
 
 import torch
@@ -10,9 +11,20 @@ from torch import Tensor
 from aoitorch.model import orthogonal
 from aoitorch.model.action import Transmission
 from aoitorch.model.channels import Fading
+from aoitorch.model.channels.base import TIE_MARGIN
 from aoitorch.model.schemes.base import Pattern, Scheme
 from aoitorch.model.schemes.superposing import Superposing
-from aoitorch.model.tensors import CPU
+from aoitorch.model.tensors import CPU, at_least, exact
+
+
+@lru_cache(maxsize=64)
+def _required_by_parts(
+    rate: float, sources: int, device: torch.device, dtype: torch.dtype
+) -> Tensor:
+    """The SNR [N + 1, N] that each source needs in a slot of so many parts; infinite for 0."""
+    parts = torch.arange(1, sources + 1, dtype=torch.float64, device=CPU)
+    required = torch.cat([exact([torch.inf]), orthogonal.required_snr(rate, 1 / parts)])
+    return required.to(dtype).to(device)[:, None].repeat(1, sources)
 
 
 class Hybrid(Superposing):
@@ -22,23 +34,30 @@ class Hybrid(Superposing):
     may_split: ClassVar[bool] = True
 
     def slot_share(self, action: Transmission) -> Tensor:
-        return (1 / self._parts(action).to(action.power.dtype)).expand_as(action.power)
+        parts = self._parts(action).clamp_(min=1)[..., None]
+        return (1 / parts.to(action.power.dtype)).expand_as(action.power)
 
     @staticmethod
     def _parts(action: Transmission) -> Tensor:
-        """Into how many parts [..., 1] the slot is cut."""
-        return ((action.power > 0).sum(-1) * action.split).clamp(min=1)[..., None]
+        """Into how many parts [...] the slot is split; 0 if it is whole."""
+        return action.power.bool().sum(-1).mul_(action.split)
+
+    def _required_apart(self, rate: float, action: Transmission) -> Tensor:
+        """The SNR [..., N] that each source needs in a split slot; infinite in a whole one."""
+        power = action.power
+        table = _required_by_parts(rate, power.shape[-1], power.device, power.dtype)
+        return table.index_select(0, self._parts(action).view(-1)).view(power.shape)
 
     def required_snr(self, rate: float, action: Transmission) -> Tensor:
-        power = action.power
-        parts = torch.arange(1, power.shape[-1] + 1, dtype=torch.float64, device=CPU)
-        by_parts = orthogonal.required_snr(rate, 1 / parts).to(power.dtype).to(power.device)
-        apart = by_parts[self._parts(action) - 1]
-        return torch.where(action.split[..., None], apart, super().required_snr(rate, action))
+        apart = self._required_apart(rate, action)
+        return super().required_snr(rate, action).where(at_least(apart, torch.inf), apart)
 
     def decode(self, rate: float, action: Transmission, received: Tensor) -> Tensor:
-        apart = Scheme.decode(self, rate, action, received)
-        return torch.where(action.split[..., None], apart, super().decode(rate, action, received))
+        superposed = super().decode(rate, action, received)
+        floor = self._required_apart(rate, action).mul_(TIE_MARGIN)
+        whole = at_least(floor, torch.inf)
+        apart = at_least(received, floor, scratch=floor).bitwise_and_(~whole)
+        return superposed.bitwise_and_(whole).bitwise_or_(apart)
 
     def outcome_probabilities(
         self, rate: float, action: Transmission, mean_snr: Tensor, fadings: Sequence[Fading]

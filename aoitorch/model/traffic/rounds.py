@@ -1,5 +1,6 @@
 """The paper's rule: an update is tried for up to M slots, and then a fresh one replaces it."""
 
+import torch
 from torch import Tensor
 
 from aoitorch.model.traffic.base import Traffic
@@ -12,4 +13,5 @@ class Rounds(Traffic):
 
     def advance(self, held: Tensor, lost: Tensor, largest: int) -> Tensor:
         """Decoded: 1. Otherwise: m mod M + 1."""
-        return (largest - held).clamp_(max=1).mul_(lost).mul_(held).add_(1)
+        kept = torch.lt(held, largest, out=torch.empty_like(held)).mul_(lost)
+        return torch.addcmul(held.new_ones(()), kept, held, out=kept)
