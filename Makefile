@@ -3,7 +3,7 @@ BIN := .venv/bin
 # One thread for each worker, so that the workers do not fight over the cores.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: train quick test lint
+.PHONY: train quick test lint docs browser
 
 train: .venv/installed
 	$(BIN)/python -m aoitorch.train +scheme=noma
@@ -22,6 +22,18 @@ quick: .venv/installed
 
 test: lint
 	$(PYTEST)
+
+# The manual as a site, in build/site. A broken link fails the build.
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
+
+# TensorBoard in a real browser. It needs Chromium or Chrome on the PATH.
+browser: .venv/installed-browser
+	$(BIN)/pytest -m browser tests/reporting/test_board_in_browser.py
+
+.venv/installed-%: .venv/installed
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[$*]'
+	touch $@
 
 # pip would compile on one core, the libraries' own tests too, which takes twice as long.
 # Some libraries ship files for a newer Python, which do not compile and are never imported.

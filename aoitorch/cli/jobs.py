@@ -17,11 +17,11 @@ from aoitorch.cli.exits import Failed, explain
 from aoitorch.errors import InputError
 from aoitorch.reporting import terminal
 from aoitorch.runs.config import plain
-from aoitorch.runs.folder import RunFolder
+from aoitorch.runs.folder import JOB_RECORD, RunFolder
 from aoitorch.runs.store import read_json, write_json
 from aoitorch.studies.job_record import JobRecord
 
-RECORD, LOG = "job.json", "log.txt"
+RECORD, LOG = JOB_RECORD, "log.txt"
 
 Job = Callable[[dict[str, Any], Path], object]
 

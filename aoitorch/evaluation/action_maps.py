@@ -1,4 +1,4 @@
-"""How often a policy picks each level in each state, measured by simulation."""
+"""What a policy does in each state, seen by simulation."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,7 +13,6 @@ from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU
 from aoitorch.policies.base import Policy
 
-_MOST_AGE_MAPPED = 250
 _SOURCES_AT_ONCE, _FEWEST_COPIES = 512, 8  # more would make a step slower
 
 
@@ -33,33 +32,6 @@ def levels_of(action: Transmission, radio: Radio, state: AgeState | None = None)
         else by_shadow.gather(2, shadow.long()[..., None])[..., 0]
     )
     return level.where(action.power > 0, radio.idle)
-
-
-@torch.no_grad()
-def count_actions(
-    policy: Policy, env: UplinkEnv, radio: Radio, generator: torch.Generator, shown: int = 4
-) -> Tensor:
-    """Visits [sources shown, M·Δ, K] to each own state and level of `radio`, on the CPU.
-
-    States are numbered M(Δ − 1) + m − 1, as in the paper; the last age stands for all later ones.
-    """
-    policy, shown = policy.to(env.device), min(shown, radio.sources)
-    rounds, ages = radio.ages.max_rounds, min(radio.ages.max_age, _MOST_AGE_MAPPED)
-    counts = torch.zeros(shown, rounds * ages, radio.levels, dtype=torch.long, device=env.device)
-    source = torch.arange(shown, device=env.device)
-    state = env.reset(max(16, 1024 // radio.sources), generator)
-    policy.start()
-    for _ in range(400):
-        action = policy.act(state, generator)
-        row = rounds * (state.age.clamp(max=ages) - 1) + state.round.clamp(1, rounds) - 1
-        cell = (
-            source,
-            row[:, :shown].long(),
-            levels_of(radio.sendable(action, state), radio, state)[:, :shown],
-        )
-        counts.index_put_(cell, counts.new_ones(()), accumulate=True)
-        state, _ = env.step(state, action, generator)
-    return counts.to(CPU)
 
 
 class Choices(NamedTuple):

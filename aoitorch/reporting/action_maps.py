@@ -1,67 +1,92 @@
-"""Pictures of a policy: the probability of each level in each state."""
+"""Policies side by side on a TensorBoard card: the chance of each power at each age.
+
+The card is drawn with Pillow, as matplotlib would add over a second to every training run.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import distribution
 
 import numpy as np
-from matplotlib import colormaps, rc_context
-from matplotlib.colors import PowerNorm
-from matplotlib.figure import Figure, FigureBase
-from matplotlib.ticker import MaxNLocator
-from torch import Tensor
+from numpy.typing import NDArray
+from PIL import Image, ImageDraw, ImageFont
 
-_SHARE_SHOWN = 0.999  # of the visits; older states are cropped
-_CARD_INCHES, _CARD_DPI = (3.0, 2.15), 100  # TensorBoard shrinks a larger image to a blur
-_MOST_ROWS_ON_A_CARD = 80
+from aoitorch.evaluation.action_maps import Choices
+from aoitorch.reporting.power_map import Array, PowerMap, power_maps
 
-
-def draw_action_map(
-    panel: FigureBase, counts: Tensor, rounds: int, title: str, compact: bool = False
-) -> None:
-    """One source's visits [M·Δ, K], as probabilities. Idle gets a strip of its own."""
-    visits = counts.numpy().astype(float)
-    by_age = visits.reshape(-1, rounds * visits.shape[1]).sum(1)
-    ages = int(np.searchsorted(by_age.cumsum(), _SHARE_SHOWN * by_age.sum())) + 1
-    visits = visits[: ages * rounds]
-    if compact and len(visits) > _MOST_ROWS_ON_A_CARD:
-        visits, rounds = visits.reshape(ages, rounds, -1).sum(1), 1
-    with np.errstate(invalid="ignore"):
-        chance = visits / visits.sum(1, keepdims=True)
-    used = np.flatnonzero(visits[:, :-1].sum(0) > 1e-4 * visits.sum())
-    levels = visits.shape[1] - 1
-    first, last = (max(0, used[0] - 2), min(levels, used[-1] + 3)) if len(used) else (0, levels)
-
-    sending, idle = panel.subplots(1, 2, sharey=True, width_ratios=[10, 1])
-    colours = colormaps["Blues"].with_extremes(bad="0.85")
-    for axes, (start, stop) in ((sending, (first, last)), (idle, (levels, levels + 1))):
-        image = axes.imshow(
-            chance[:, start:stop],
-            extent=(start + 0.5, stop + 0.5, 0.5, ages + 0.5),
-            origin="lower",
-            aspect="auto",
-            interpolation="nearest",
-            cmap=colours,
-            norm=PowerNorm(0.5 if compact else 1, vmin=0, vmax=1),
-        )
-    sending.set_title(title)
-    sending.set_xlabel("power level (1 is strongest)")
-    within = f" (rounds 1 to {rounds} within each)" * (rounds > 1)
-    short = "age Δ" + ", then round" * (rounds > 1)
-    sending.set_ylabel(short if compact else f"age Δ in slots{within}")
-    ticks = MaxNLocator(6, integer=True).tick_values(first + 0.5, last + 0.5)
-    room = last + 0.5 - 0.08 * (last - first) * compact  # beside the label of the idle strip
-    sending.set_xticks([tick for tick in ticks if first < tick <= room])
-    sending.yaxis.set_major_locator(MaxNLocator(integer=True))
-    idle.set_xticks([levels + 1], ["idle"])
-    label = f"probability (grey: {'unseen' if compact else 'never visited'})"
-    if compact:
-        bar = idle.inset_axes((1.35, 0, 0.4, 1))
-        panel.colorbar(image, cax=bar, label=label, ticks=[0, 0.1, 0.5, 1], format="{x:g}")
-    else:
-        panel.colorbar(image, ax=idle, label=label, fraction=0.5)
+# In pixels, to fit the narrowest card. TensorBoard blurs an image that it has to shrink.
+_WIDTH, _HEIGHT, _LEFT, _BETWEEN = 300, 216, 30, 8
+_TOP, _ROW_HEIGHT, _ROWS, _IDLE_HEIGHT = 32, 6, 21, 12
+_MOST_COLUMNS, _FONT_SIZE = 64, 10
+_COLOURS = np.array([(255, 255, 255), (107, 174, 214), (8, 48, 107)])  # of √probability 0, ½, 1
+_UNSEEN, _INK = (217, 217, 217), (30, 30, 30)
 
 
-def action_map_card(counts: Tensor, rounds: int, title: str) -> Figure:
-    """One source's map, at the size of a TensorBoard card."""
-    with rc_context({"font.size": 7.5, "axes.titlesize": 8}):
-        figure = Figure(figsize=_CARD_INCHES, dpi=_CARD_DPI)
-        figure.subplots_adjust(0.15, 0.18, 0.8, 0.9, wspace=0.05)  # a layout engine is slow
-        draw_action_map(figure, counts, rounds, title, compact=True)
-    return figure
+def action_map_card(policies: Mapping[str, Choices], title: str, unit: str) -> Image.Image:
+    """One source under each named policy, on common axes; `unit` is dB or dBm."""
+    card = Image.new("RGB", (_WIDTH, _HEIGHT), "white")
+    pen, font = ImageDraw.Draw(card), _font()
+
+    def write(x: float, y: float, text: str, anchor: str = "mm") -> None:
+        pen.text((round(x), round(y)), text, _INK, font, anchor)
+
+    maps = power_maps([*policies.values()], _ROWS, _MOST_COLUMNS)
+    width = (_WIDTH - _LEFT) // len(maps) - _BETWEEN
+    floor = _TOP + _ROWS * _ROW_HEIGHT
+    bottom, oldest = floor + _IDLE_HEIGHT, maps[0].age_edges[-1] - 0.5
+    for number, (name, found) in enumerate(zip(policies, maps, strict=True)):
+        left = _LEFT + number * (width + _BETWEEN)
+        card.paste(_picture(found, width), (left, _TOP))
+        pen.rectangle((left - 1, _TOP - 1, left + width, bottom), outline=_INK)
+        pen.line((left, floor, left + width, floor), _INK)
+        write(left + width / 2, _TOP - 9, name)
+        for age in _ticks(1, oldest):
+            x = left + width * (age - 0.5) / oldest
+            pen.line((x, bottom, x, bottom + 2), _INK)
+            write(x, bottom + 10, f"{age:g}")
+    low, high = maps[0].db_edges[[0, -1]]
+    for db in _ticks(low + 0.03 * (high - low), high):
+        y = floor - (floor - _TOP) * (db - low) / (high - low)
+        pen.line((_LEFT - 3, y, _LEFT - 1, y), _INK)
+        write(_LEFT - 5, y, f"{db:g}", "rm")
+    write(_WIDTH / 2, 7, title)
+    write(_LEFT - 3, _TOP - 12, unit, "rm")
+    write(_LEFT - 5, floor + _IDLE_HEIGHT / 2 + 1, "idle", "rm")
+    write((_WIDTH + _LEFT) / 2, bottom + 22, "age (slots)")
+
+    y = _HEIGHT - 8
+    write(4, y, "probability", "lm")
+    for x, chance in zip((64, 93, 132, 171, 204), (0, 0.1, 0.5, 1, math.nan), strict=True):
+        pen.rectangle((x, y - 4, x + 9, y + 5), tuple(_coloured(np.array(chance))), _INK)
+        write(x + 13, y, "age not seen" if math.isnan(chance) else f"{chance:g}", "lm")
+    return card
+
+
+@cache
+def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+    """matplotlib's own typeface, which is clearer at this size than Pillow's."""
+    path = distribution("matplotlib").locate_file("matplotlib/mpl-data/fonts/ttf/DejaVuSans.ttf")
+    try:
+        return ImageFont.truetype(str(path), _FONT_SIZE)
+    except OSError:  # some Linux distributions move it
+        return ImageFont.load_default(_FONT_SIZE)
+
+
+def _picture(found: PowerMap, width: int) -> Image.Image:
+    rows = [found.sending[::-1].repeat(_ROW_HEIGHT, 0), found.idle[None].repeat(_IDLE_HEIGHT, 0)]
+    picture = Image.fromarray(_coloured(np.vstack(rows)))
+    return picture.resize((width, picture.height), Image.Resampling.NEAREST)
+
+
+def _coloured(chance: Array) -> NDArray[np.uint8]:
+    """Colours [..., 3]. The square root keeps rare choices visible."""
+    shades = [np.interp(np.sqrt(chance), (0, 0.5, 1), part) for part in _COLOURS.T]
+    return np.where(np.isnan(chance)[..., None], _UNSEEN, np.stack(shades, -1)).astype(np.uint8)
+
+
+def _ticks(low: float, high: float) -> range:
+    """Up to five round numbers."""
+    steps = (digit * 10**power for power in range(9) for digit in (1, 2, 5))
+    step = next(one for one in steps if high - low < 5 * one)
+    return range(math.ceil(low / step) * step, math.floor(high) + 1, step)

@@ -1,102 +1,165 @@
-"""A training run's TensorBoard logs."""
+"""A training run's TensorBoard logs. docs/tensorboard.md describes the runs and tags."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from PIL.Image import Image
 from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR, Summary
+from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams, scalar
+from torch.utils.tensorboard.summary import hparams
 
-_TOTAL, _CLOSE_UP = "aoi/total", "aoi/close_up"
-_FAR = 2  # a reference this many times the best one's AoI would flatten a chart
+Values = Mapping[str, float]  # by tag
+
+_AOI, _COST, _LOAD, _CLOSE_UP = "aoi/total", "cost/total", "power/worst_load", "aoi/close_up"
+# TensorBoard sorts its cards by tag, so these copies make up the first screen.
+_OVERVIEW = {
+    _AOI: "0_overview/1_aoi",
+    _COST: "0_overview/1_cost",
+    _LOAD: "0_overview/2_power_over_budget",
+}
+OVERVIEW_MAP = "0_overview/3_policy"
+_FAR = 2  # a reference that costs this many times the best policy would flatten a chart
 _WHILE_LEARNING = (
     "While it learns, an agent is noisy and may overspend, so its curve can lie below the optimum; "
-    "result/aoi is that of the saved policy. A step is a slot."
+    "the result/ tags are those of the saved policy. A step is a slot."
 )
+_LOAD_MEANING = "The largest power/budget over the sources. Above 1, a source overspends."
 _DESCRIPTIONS = {
-    _TOTAL: f"Weighted AoI, with every reference. {_WHILE_LEARNING}",
+    _AOI: f"Weighted AoI, with every reference. {_WHILE_LEARNING}",
+    _COST: f"The weighted penalty, which is what is minimised. {_WHILE_LEARNING}",
     _CLOSE_UP: f"aoi/total without the references that are far off. {_WHILE_LEARNING}",
-    "power/worst_load": "The largest power/budget over the sources.",
+    _LOAD: _LOAD_MEANING,
+    _OVERVIEW[_AOI]: f"Weighted AoI in slots, beside the optimum. {_WHILE_LEARNING}",
+    _OVERVIEW[_COST]: f"The weighted penalty, beside the optimum. {_WHILE_LEARNING}",
+    _OVERVIEW[_LOAD]: _LOAD_MEANING,
 }
+
+
+class Job(NamedTuple):
+    """A run's place in a multirun, where each run of TensorBoard's is one more box to untick."""
+
+    swept: Mapping[str, bool]  # each swept key, and whether all its values are numbers
+    draws_reference: bool  # one job draws the optimum for all that share it
 
 
 class Board:
     """Writes the learner as the run `learned`, and each reference as a flat run beside it.
 
     TensorBoard draws runs that share a tag on one chart, so the references appear on the learner's.
+    A `job` of a multirun has at most one such run: the first reference, with the budgets.
     """
 
     def __init__(
-        self, folder: Path, references: Mapping[str, Mapping[str, float]], from_slot: int
+        self, folder: Path, references: Mapping[str, Values], from_slot: int, job: Job | None = None
     ) -> None:
         def writer(name: str) -> SummaryWriter:
             # Hides what an interrupted run had logged after its last checkpoint.
             return SummaryWriter(str(folder / name), purge_step=from_slot + 1 if from_slot else 0)
 
-        best = min((one[_TOTAL] for one in references.values() if _TOTAL in one), default=0)
-        self._outcome, self._learned = folder / "result", writer("learned")
-        self._references = [
-            (writer(name), {_TOTAL: one[_TOTAL]} if _is_far(one, best) else _with_close_up(one))
+        self._cost = cost = _COST if any(_COST in one for one in references.values()) else _AOI
+        self._overview = [cost] + [_LOAD] * ("budget" in references)
+        self._folder, self._job, self._learned = folder, job, writer("learned")
+        costs = {name: one[cost] for name, one in references.items() if cost in one}
+        best = min((one for name, one in costs.items() if name != "lower_bound"), default=0)
+        self._own_lines = {f"reference/{name}": one for name, one in costs.items()} if job else {}
+        lines = {
+            name: {tag: one[tag] for tag in (_AOI, _COST) if tag in one}
+            if costs.get(name, 0) > _FAR * best
+            else self._with_copies(one)
             for name, one in references.items()
-        ]
+        }
+        if job:
+            first = next(iter(lines))
+            merged = {first: {**lines[first], **lines.get("budget", {})}}
+            lines = {**merged} if job.draws_reference else {}
+        self._references = [(writer(name), _scalars(one)) for name, one in lines.items()]
+        self._learned.add_custom_scalars(self._layout(references))
 
-    def add_point(self, point: Mapping[str, float]) -> None:
+    def _with_copies(self, values: Values) -> Values:
+        copies = {_OVERVIEW[tag]: tag for tag in self._overview} | {_CLOSE_UP: _AOI}
+        return {**values, **{copy: values[tag] for copy, tag in copies.items() if tag in values}}
+
+    def _layout(self, references: Collection[str]) -> dict[str, dict[str, list[object]]]:
+        """The charts of the Custom Scalars tab, each of which may hold several tags."""
+
+        def chart(*patterns: str) -> list[object]:
+            return ["Multiline", [f"^{one}$" for one in patterns]]
+
+        what, first = "AoI" if self._cost == _AOI else "Cost", next(iter(references), "")
+        near = chart(re.escape(_OVERVIEW[self._cost]), f"reference/({first}|lower_bound)")
+        overview = {f"{what} beside the {first.replace('_', ' ')}": near}
+        if _LOAD in self._overview:
+            overview["Power over budget, worst source"] = chart(_LOAD)
+        overview[f"{what} beside every reference"] = chart(self._cost, "reference/.*")
+        titles = {"aoi": "AoI", "power": "Power and budget", "multiplier": "Multiplier"}
+        sources = {title: chart(rf"{group}/source_\d+") for group, title in titles.items()}
+        return {"Overview": overview, "Each source": sources}
+
+    def add_point(self, point: Values) -> None:
         """One point of `Trainer.curve`; the horizontal axis counts slots."""
-        for writer, values in [(self._learned, _with_close_up(point)), *self._references]:
-            for tag, value in values.items():
-                if tag != "slots":
-                    summary = _described(tag, value)
-                    writer._get_file_writer().add_summary(summary, int(point["slots"]))
+        values = {**self._with_copies(point), **self._own_lines}
+        slots = int(values.pop("slots"))
+        for writer, summary in [(self._learned, _scalars(values)), *self._references]:
+            writer._get_file_writer().add_summary(summary, slots)
 
-    def add_figure(self, tag: str, figure: Figure, slots: int) -> None:
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()  # type: ignore[no-untyped-call]
-        pixels = np.asarray(canvas.buffer_rgba())[..., :3]  # type: ignore[no-untyped-call]
-        self._learned.add_image(tag, pixels, slots, dataformats="HWC")
+    def add_picture(self, tag: str, picture: Image, slots: int) -> None:
+        self._learned.add_image(tag, np.asarray(picture), slots, dataformats="HWC")
 
-    def add_outcome(
-        self, settings: Mapping[str, object], metrics: Mapping[str, float], slots: int
-    ) -> None:
+    def add_outcome(self, settings: Mapping[str, object], metrics: Values, slots: int) -> None:
         """The run's row in the HParams view, from flat settings.
 
-        `add_hparams` would fix the view's columns to those of one run, in alphabetical order.
-        Without its experiment record, TensorBoard shows the keys that differ between runs first.
+        Without an experiment record, TensorBoard shows first the keys that differ between any runs.
         It then takes every scalar of the run as a metric, so the outcome is a run of its own.
+        A job knows which keys differ, so it writes that record and needs no further run.
         """
+        swept = self._job.swept if self._job else {}
         plain = {
-            key: value if isinstance(value, int | float) and type(value) is not bool else str(value)
+            key: value if type(value) in (int, float) and swept.get(key, True) else str(value)
             for key, value in settings.items()
         }
-        for stale in self._outcome.glob("events.out.tfevents.*"):  # from before a resume
+        summaries = [*hparams(plain, dict(metrics))[1:], _scalars(metrics)]
+        if self._job:
+            for summary in (_experiment(plain, swept, metrics), *summaries):
+                self._learned._get_file_writer().add_summary(summary, slots)
+            return
+        for stale in (self._folder / "result").glob("events.out.tfevents.*"):  # before a resume
             stale.unlink()
-        _, start, end = hparams(plain, dict(metrics))
-        with SummaryWriter(str(self._outcome)) as writer:
-            for summary in (start, end):
-                writer._get_file_writer().add_summary(summary)
-            for tag, value in metrics.items():
-                writer.add_scalar(tag, value, slots)
+        with SummaryWriter(str(self._folder / "result")) as writer:
+            for summary in summaries:
+                writer._get_file_writer().add_summary(summary, slots)
 
     def close(self) -> None:
         for writer in [self._learned, *(writer for writer, _ in self._references)]:
             writer.close()
 
 
-def _described(tag: str, value: float) -> Summary:
+def _scalars(values: Values) -> Summary:
     """TensorBoard keeps a description only if the metadata also says what the data is."""
-    summary = scalar(tag, value)
-    if tag in _DESCRIPTIONS:
-        metadata = summary.value[0].metadata
-        metadata.summary_description = _DESCRIPTIONS[tag]
-        metadata.plugin_data.plugin_name, metadata.data_class = "scalars", DATA_CLASS_SCALAR
+    summary = Summary()
+    for tag, value in values.items():
+        entry = summary.value.add(tag=tag, simple_value=value)
+        if tag in _DESCRIPTIONS:
+            entry.metadata.summary_description = _DESCRIPTIONS[tag]
+            entry.metadata.plugin_data.plugin_name = "scalars"
+            entry.metadata.data_class = DATA_CLASS_SCALAR
     return summary
 
 
-def _is_far(values: Mapping[str, float], best: float) -> bool:
-    return values.get(_TOTAL, 0) > _FAR * best
-
-
-def _with_close_up(values: Mapping[str, float]) -> Mapping[str, float]:
-    return {**values, _CLOSE_UP: values[_TOTAL]} if _TOTAL in values else values
+def _experiment(settings: Mapping[str, object], swept: Collection[str], metrics: Values) -> Summary:
+    """The columns of the HParams view: the swept keys, the others, and the metrics."""
+    experiment = api_pb2.Experiment()
+    for key, value in settings.items():
+        kind = api_pb2.DATA_TYPE_STRING if isinstance(value, str) else api_pb2.DATA_TYPE_FLOAT64
+        experiment.hparam_infos.add(name=key, type=kind, differs=key in swept)
+    for tag in metrics:
+        experiment.metric_infos.add(name=api_pb2.MetricName(tag=tag))
+    content = plugin_data_pb2.HParamsPluginData(experiment=experiment)
+    summary = Summary()
+    summary.value.add(
+        tag=metadata.EXPERIMENT_TAG, metadata=metadata.create_summary_metadata(content)
+    )
+    return summary

@@ -18,6 +18,7 @@ from aoitorch.runs.config import plain
 from aoitorch.runs.store import load_policy, read_json, write_json
 from aoitorch.settings import Settings
 
+JOB_RECORD = "job.json"
 S = TypeVar("S", bound=Scenario)
 
 
@@ -31,6 +32,7 @@ class RunFolder:
         self.result = self.path / "result.json"
         self.policy = self.path / "policy.pt"
         self.checkpoint = self.path / "checkpoint.pt"
+        self.job = self.path / JOB_RECORD  # only in a job of a multirun
         self.board = self.path / "tensorboard"
 
     @contextmanager

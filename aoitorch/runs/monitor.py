@@ -1,28 +1,36 @@
 """What surrounds the training loop: the progress bar, TensorBoard, checkpoints and signals."""
 
+import math
 import signal
 import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, Self
 
 from rich.console import Console
-from rich.progress import Progress, TextColumn
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
-from aoitorch.agents.loop import Trainer, derived_seed, source_scalars
-from aoitorch.evaluation.action_maps import count_actions
+from aoitorch.agents.loop import Trainer, derived_seed
+from aoitorch.envs.batched import UplinkEnv
+from aoitorch.evaluation.action_maps import Choices, sample_choices
 from aoitorch.evaluation.performance import Performance
 from aoitorch.files import replace_file, shell_word
-from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import seeded
+from aoitorch.policies.base import Policy
 from aoitorch.reporting import terminal
 from aoitorch.runs.folder import RunFolder
 from aoitorch.runs.interrupts import Interrupted, deferred_signals
+from aoitorch.runs.reference_lines import cost_tag, reference_lines
+from aoitorch.runs.scoring import References
 from aoitorch.runs.store import save_record
 
 _MAPS_DURING = (0.02, 0.1, 0.5)  # shares of the run
-_OUTCOME_FIELDS = ("aoi", "gap", "overspend")
+_MAPPED_SOURCES = 2
+_MAP_AGES, _MAP_STEPS = 15, (100, 600)  # a map watches this many mean ages, within these steps
+_OUTCOME_FIELDS = ("aoi", "gap", "overspend", "index_gap", "proven_gap")
+_BAR_WIDTH = 12  # leaves room for the figures in 80 columns
 
 
 @contextmanager
@@ -53,25 +61,20 @@ class Monitor:
         self,
         trainer: Trainer,
         run: RunFolder | None,
-        references: Mapping[str, Performance],
-        radio: Radio,
+        references: References,
+        stale_optimum: Performance | None,
         verbose: bool,
-        lower_bound: float | None = None,
     ) -> None:
         self.trainer, self.run, self.verbose, self.board = trainer, run, verbose, None
+        self.references = references
         if run:
             from aoitorch.reporting.board import Board  # slow to import
+            from aoitorch.runs.board_job import job_of
 
-            def scalars(one: Performance, power: Any, prefix: str) -> dict[str, float]:
-                found = source_scalars(one.aoi_per_source, power, radio.weights, radio.budgets)
-                return {tag: value for tag, value in found.items() if tag.startswith(prefix)}
-
-            lines = {name: scalars(one, one.power, "aoi/") for name, one in references.items()}
-            lines["budget"] = scalars(references["fixed_power"], radio.budgets, "power/")
-            if lower_bound is not None:
-                tag = "aoi/total" if radio.ages.penalty.quantity == "AoI" else "cost/total"
-                lines["lower_bound"] = {tag: lower_bound}
-            self.board = Board(run.board, lines, trainer.slots)
+            lines = reference_lines(references, stale_optimum)
+            shared = next(iter(lines.values())) | lines.get("budget", {})
+            job = job_of(run, shared, trainer.steps * trainer.agent.copies)
+            self.board = Board(run.board, lines, trainer.slots, job)
 
     def __enter__(self) -> Self:
         return self
@@ -90,8 +93,14 @@ class Monitor:
         if self.run and self.run.result.exists() and not trainer.done:  # a finished run goes on
             replace_file(self.run.result, self.run.path / f"result-at-{trainer.slots}-slots.json")
         maps = [share for share in _MAPS_DURING if share > trainer.progress]
-        columns = *Progress.get_default_columns(), TextColumn("{task.fields[status]}")
-        bar = Progress(*columns, console=Console(stderr=True), disable=not self.verbose)
+        columns = BarColumn(_BAR_WIDTH), TaskProgressColumn(), TimeRemainingColumn()
+        bar = Progress(
+            "Learning",
+            *columns,
+            "{task.fields[status]}",
+            console=Console(stderr=True),
+            disable=not self.verbose,
+        )
         with deferred_signals() as signals, _deferred_requeue() as notices, bar:
             task = bar.add_task("Learning", total=trainer.steps, status="")
             logged, saved_at = len(trainer.curve), time.monotonic()
@@ -99,9 +108,8 @@ class Monitor:
                 trainer.step()
                 if len(trainer.curve) > logged:
                     logged, point = len(trainer.curve), trainer.curve[-1]
-                    bar.update(
-                        task, completed=trainer.step_count, status=f"AoI {point['aoi/total']:.3f}"
-                    )
+                    status = progress_text(point, self.references)
+                    bar.update(task, completed=trainer.step_count, status=status)
                     if self.board:
                         self.board.add_point(point)
                 if maps and trainer.progress >= maps[0]:
@@ -122,7 +130,8 @@ class Monitor:
 
     def log_outcome(self, settings: Mapping[str, object], record: Mapping[str, Any]) -> None:
         if self.board:
-            known = [field for field in _OUTCOME_FIELDS if record[field] is not None]
+            fields = ["cost"] * (cost_tag(self.trainer.env.radio) != "aoi/total")
+            known = [one for one in (*fields, *_OUTCOME_FIELDS) if record.get(one) is not None]
             metrics = {f"result/{field}": record[field] for field in known}
             self.board.add_outcome(settings, metrics, self.trainer.slots)
 
@@ -135,12 +144,38 @@ class Monitor:
         if self.board is None:
             return
         from aoitorch.reporting.action_maps import action_map_card  # slow to import
+        from aoitorch.reporting.board import OVERVIEW_MAP
 
-        trainer, agent = self.trainer, self.trainer.agent
-        generator = seeded(derived_seed(trainer.seed, "map"), trainer.env.device)
-        counts = count_actions(agent.freeze()[0], trainer.env, agent.radio, generator, shown=2)
-        for source, own in enumerate(counts, start=1):
-            title = f"source {source}, after {trainer.slots:,} slots"
-            figure = action_map_card(own, agent.radio.ages.max_rounds, title)
-            tag = f"action_probability/source_{source}/{stage}"
-            self.board.add_figure(tag, figure, trainer.slots)
+        trainer, slots = self.trainer, self.trainer.slots
+        watched = {"learned": self._watch(trainer.agent.freeze()[0], trainer.env), **self._best}
+        unit = "dBm" if trainer.env.radio.units.in_milliwatts else "dB"
+        for source in range(len(watched["learned"])):
+            panels = {name: one[source] for name, one in watched.items()}
+            card = action_map_card(panels, f"Source {source + 1} after {slots:,} slots", unit)
+            self.board.add_picture(f"action_probability/source_{source + 1}/{stage}", card, slots)
+            if source == 0:
+                self.board.add_picture(OVERVIEW_MAP, card, slots)
+
+    @cached_property
+    def _best(self) -> dict[str, list[Choices]]:
+        """What the optimal policy does, or else the index policy, if there is either."""
+        if (found := self.references.solution) is None:
+            return {}
+        name = "optimal" if self.references.optimum else "index policy"
+        return {name: self._watch(found.policy, UplinkEnv(found.uplink, self.trainer.env.device))}
+
+    def _watch(self, policy: Policy, env: UplinkEnv) -> list[Choices]:
+        generator = seeded(derived_seed(self.trainer.seed, "map"), env.device)
+        found, sources = self.references.solution, range(min(_MAPPED_SOURCES, env.radio.sources))
+        age = float(found.performance.aoi_per_source[: len(sources)].max()) if found else math.inf
+        steps = min(max(_MAP_AGES * age, _MAP_STEPS[0]), _MAP_STEPS[1])
+        return sample_choices(policy, env, generator, int(steps), sources)
+
+
+def progress_text(point: Mapping[str, float], references: References) -> str:
+    """The cost now, what it should reach, and the overspend that may have bought it."""
+    radio, found = references.uplink.radio, references.solution
+    text = f"{radio.ages.penalty.quantity} {point[cost_tag(radio)]:.4g}"
+    if found:
+        text += f" ({'optimum' if references.optimum else 'index policy'} {found.cost:.4g})"
+    return text + f", overspend {point['power/worst_load'] - 1:+.1%}" * bool(radio.limited.any())

@@ -120,7 +120,6 @@ def _run(
             references = References.of(
                 first.with_gain_change(change), config.solver, device, config.baselines
             )
-    bound = references.index.lower_bound if references.index else None
     shown, stale = references.performances, None
     if change.any():
         try:
@@ -129,7 +128,7 @@ def _run(
         except TooLargeError:
             pass
 
-    with Monitor(trainer, run, shown, first.radio, verbose, bound) as monitor:
+    with Monitor(trainer, run, references, stale, verbose) as monitor:
         monitor.train()
         policies = trainer.agent.freeze()
         score = Score.of(policies, references, device, derived_seed(config.seed, "score"))

@@ -23,7 +23,6 @@ from tensorboard.plugins.hparams import metadata
 from aoitorch.agents.loop import Trainer
 from aoitorch.api import SolveConfig, TrainConfig, solve, train
 from aoitorch.cli.command import run_command
-from aoitorch.reporting.board import Board
 from aoitorch.runs.interrupts import Interrupted
 from aoitorch.runs.monitor import Monitor
 from aoitorch.runs.objective import objective
@@ -145,27 +144,18 @@ def test_seeds_give_students_interval_and_a_row_each_in_hparams(cli, monkeypatch
     (row,) = rows_of("out/summary.csv")
     interval = stats.t.interval(0.95, 1, statistics.mean(aoi), stats.sem(aoi))
     assert (float(row["aoi_low"]), float(row["aoi_high"])) == pytest.approx(interval)
+    runs = [run.name for folder in folders for run in sorted(folder.glob("tensorboard/*"))]
+    assert runs == ["learned", "optimum", "learned"]  # the seeds share their optimum
     for seed, folder in enumerate(folders):
-        events = EventAccumulator(str(folder / "tensorboard" / "result")).Reload()
+        events = EventAccumulator(str(folder / "tensorboard" / "learned")).Reload()
         found = events.PluginTagToContent("hparams")
-        assert metadata.EXPERIMENT_TAG not in found  # it would fix the columns to one run's
+        columns = metadata.parse_experiment_plugin_data(found[metadata.EXPERIMENT_TAG])
+        assert [one.name for one in columns.hparam_infos if one.differs] == ["seed"]
         start = metadata.parse_session_start_info_plugin_data(
             found[metadata.SESSION_START_INFO_TAG]
         )
         assert start.hparams["seed"].number_value == seed
         assert events.Scalars("result/aoi")[0].value == pytest.approx(aoi[seed])
-
-
-def test_a_far_reference_stays_off_the_close_up(tmp_path):
-    board = Board(tmp_path, {"optimum": {"aoi/total": 10}, "fixed_power": {"aoi/total": 130}}, 0)
-    board.add_point({"slots": 5, "aoi/total": 11})
-    board.close()
-    tags = {
-        run.name: set(EventAccumulator(str(run)).Reload().Tags()["scalars"])
-        for run in tmp_path.iterdir()
-    }
-    assert tags["learned"] == tags["optimum"] == {"aoi/total", "aoi/close_up"}
-    assert tags["fixed_power"] == {"aoi/total"}
 
 
 def test_replicas_count_as_samples_and_a_repeated_seed_does_not():

@@ -68,14 +68,13 @@ class ComparisonResult(Brief):
 
     def _sheet(self) -> Sheet:
         whole, title = self._whole, f"Comparison: {self._whole.caption}"
-        first, entries = whole.rankings[0], [x for one in whole.rankings for x in one.entries]
-        quantity = "AoI" if all(x.aoi in (None, x.value) for x in entries) else "cost"
+        first = whole.rankings[0]
         if not whole.axes:
-            header = ["policy", f"weighted {quantity}", "above the best"]
+            header = ["policy", f"weighted {first.quantity} ({first.unit})", "above the best"]
             rows = [[one.label, _figure(one), _excess(first, one)] for one in first.entries]
             return Sheet(title, header, rows, [first.verdict], whole.warnings)
         header = [axis.key for axis in whole.axes]
-        header += [*(f"{one.scheme} {quantity}" for one in first.schemes), "best"]
+        header += [*(f"{one.scheme} {first.quantity}" for one in first.schemes), "best"]
         rows = [
             [
                 *map(short, place.values()),
@@ -96,7 +95,7 @@ def _gap(entry: Entry) -> float | None:
 def _figure(entry: Entry) -> str:
     if entry.aoi is None:
         return entry.status
-    text = short(entry.value) + (f" ± {entry.cost_margin:.2g}" if entry.cost_margin else "")
+    text = short(entry.value) + (f" ± {entry.doubt:.2g}" if entry.doubt else "")
     text += f" (AoI {entry.aoi_ms:.6g} ms)" if entry.aoi_ms else ""
     return text if entry.status == "ok" else f"{text}, {entry.status}"
 
