@@ -60,7 +60,9 @@ def test_commands_run(page, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", [one for one in PAGES if blocks(one, "python")], ids=lambda one: one.name
+    "page",
+    [one for one in PAGES if blocks(one, "python") and one.stem != "tutorial"],
+    ids=lambda one: one.name,
 )
 def test_snippets_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -1,6 +1,7 @@
 """A policy, a learning curve or an age distribution, drawn on the caller's axes."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 from matplotlib import colormaps
@@ -18,7 +19,14 @@ _RAREST_SHOWN = 1e-6  # a share of slots
 _MOST_IN_LEGEND = 10
 _IDLE_HEIGHT = 0.07  # of the range of powers
 _LOG_FROM_RATIO = 4  # of the largest value to the smallest
-_REFERENCE_COLOURS = (style.VERMILION, style.GREEN, style.GREY, style.PURPLE, style.ORANGE)
+_REFERENCE_COLOURS = (
+    style.VERMILION,
+    style.GREEN,
+    style.GREY,
+    style.PURPLE,
+    style.ORANGE,
+    style.SKY,
+)
 
 
 def given_or_new(axes: Axes | None) -> Axes:
@@ -41,7 +49,8 @@ def draw_policy(axes: Axes, found: PowerMap, radio: Radio, title: str) -> None:
         norm=PowerNorm(0.5, vmin=0, vmax=1),
     )
     axes.axhline(low, color="black", linewidth=0.8)
-    ticks = [one for one in MaxNLocator(6).tick_values(low, high) if low + height < one <= high]
+    ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high)
+    ticks = [one for one in ticks if low + height / 2 < one <= high]
     axes.set_yticks([low - height / 2, *ticks], ["idle", *(f"{one:g}" for one in ticks)])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     unit = "dBm" if radio.units.in_milliwatts else "dB"
@@ -79,7 +88,7 @@ def draw_curve(
 ) -> None:
     """A learner's curve, and a flat line for each reference."""
     axes.plot(slots, values, color=style.BLUE, label="learned")
-    for (name, value), colour in zip(references.items(), _REFERENCE_COLOURS, strict=False):
+    for (name, value), colour in zip(references.items(), cycle(_REFERENCE_COLOURS)):
         axes.axhline(value, color=colour, linestyle="--", linewidth=1, label=name)
     drawn = [*values, *references.values()]
     if min(drawn) > 0 and max(drawn) > _LOG_FROM_RATIO * min(drawn):

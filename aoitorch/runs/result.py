@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _WATCHED_STEPS = (1000, 10_000)  # the fewest and the most
 _WATCHED_AGES = 20  # a policy is watched for this many times its oldest source's mean age
-_MAP_ROWS, _MAP_COLUMNS = 40, 120
+_MAP_ROWS, _MAP_COLUMNS = 28, 120
 
 
 class Result(Brief):
