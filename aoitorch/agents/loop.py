@@ -101,7 +101,8 @@ class Trainer:
         self.steps, self.step_count = max(1, slots // self.agent.copies), 0
         self.state = self.env.reset(training.replicas * self.agent.copies, self._agent_generator)
         self.curve: list[dict[str, float]] = []
-        self._sums = self.env.mean_gains.new_zeros(2, *self.state.age.shape)  # age and power
+        self._sums = self.env.mean_gains.new_zeros(3, *self.state.age.shape)  # age, power, cost
+        self._charts_cost = uplink.radio.ages.penalty.name != "linear"
         self._summed_steps, self._clock = 0, (time.perf_counter(), 0)
 
     @property
@@ -133,6 +134,8 @@ class Trainer:
             taken, age, power = 1, state.age, action.power
         self._sums[0] += age
         self._sums[1] += power
+        if self._charts_cost:
+            self._sums[2] += self.env.radio.ages.cost(state).view(taken, *age.shape).sum(0)
         self.step_count += taken
         self._summed_steps += taken
         if self._summed_steps * CURVE_POINTS >= self.steps or self.done:
@@ -159,12 +162,14 @@ class Trainer:
     def _curve_point(self) -> dict[str, float]:
         """Means since the last point, over the agent's charted copies and all replicas."""
         sums = self._sums.unflatten(1, (self.training.replicas, -1))[:, :, self.agent.charted]
-        age, power = exact(sums.mean((1, 2)).cpu()) / self._summed_steps
+        age, power, cost = exact(sums.mean((1, 2)).cpu()) / self._summed_steps
         aoi, radio = age + SLOT_AGE_OFFSET, self.env.radio
+        weights = exact(radio.weights.cpu())
         now, (then, slots_then) = time.perf_counter(), self._clock
         point = {
             "slots": float(self.slots),
-            **source_scalars(aoi, power, exact(radio.weights.cpu()), exact(radio.budgets.cpu())),
+            **source_scalars(aoi, power, weights, exact(radio.budgets.cpu())),
+            **({"cost/total": float(cost @ weights)} if self._charts_cost else {}),
             "speed/slots_per_second": self.training.replicas
             * (self.slots - slots_then)
             / (now - then),
@@ -194,8 +199,12 @@ class Trainer:
         self.agent.load_state_dict(saved["agent"])
         self.agent.finished = saved["finished"]
         self.step_count, self.curve = saved["step_count"], saved["curve"]
-        self.state = AgeState(*(part.to(device).view_as(self.state.age) for part in saved["state"]))
-        self._sums, self._summed_steps = saved["sums"].to(device), saved["summed_steps"]
+        if (shape := saved["state"][0].shape) == self.state.age.shape:
+            self.state = AgeState(*(part.to(device) for part in saved["state"]))
+            self._sums[: len(saved["sums"])] = saved["sums"].to(device)  # format 1 has no cost
+            self._summed_steps = saved["summed_steps"]
+        else:  # an older version ran another number of copies, so these start afresh
+            self.step_count = self.step_count * shape[0] // len(self.state.age)
         self._clock = time.perf_counter(), self.slots
         if self._stock and saved.get("stock"):
             self._move_gains(saved["stock"]["change"])
