@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
-_MOST_VALUES, _MOST_CHARACTERS = 6, 60  # of one field
+_MOST_VALUES, _MOST_CHARACTERS = 6, 72  # of one field
 _MOST_ROWS, _MOST_WARNINGS = 40, 8
 
 

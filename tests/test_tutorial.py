@@ -26,7 +26,7 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
     first = names["table"].query("source == 1 and round == 1 and age <= 15")
     power = (first["power"] * first["probability"]).groupby(first["age"]).sum()
     assert power.iloc[0] == 0 < power.iloc[-1] and power.is_monotonic_increasing
-    assert len(names["ranking"].rankings[0].ranked) == 3
+    assert len(names["ranking"].rankings[0].ranked) == 3 and not names["ranking"].warnings
     assert any("correlat" in warning for warning in names["measured"].warnings)
     checked = names["checked"]
     assert checked.exact.aoi == pytest.approx(names["measured"].aoi)

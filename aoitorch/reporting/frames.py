@@ -4,7 +4,9 @@ import importlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from aoitorch.evaluation.action_maps import Choices
@@ -73,18 +75,19 @@ def age_frame(tail: AgeTail, radio: Radio) -> "DataFrame":
     """A row for each source and age, up to the oldest that occurs."""
     parts = []
     for number, shares in enumerate(tail.shares, start=1):
-        shares = shares[: int(shares.nonzero().max()) + 1]
-        age = torch.arange(1, len(shares) + 1, device=CPU)
+        older = torch.from_numpy(share_older(shares)[1:])
+        age = torch.arange(1, len(older) + 1, device=CPU)
         columns = {"source": torch.full_like(age, number), "age": age}
         if radio.units.slot_ms:
             columns["age_ms"] = age.double() * radio.units.slot_ms
-        parts.append(_frame(columns | {"share": shares, "share_older": share_older(shares)}))
+        parts.append(_frame(columns | {"share": shares[: len(age)], "share_older": older}))
     return pandas().concat(parts, ignore_index=True)
 
 
-def share_older(shares: Tensor) -> Tensor:
-    """Pr{Δ > d} for d = 1, 2, ... It is summed from the far end, which keeps a thin tail exact."""
-    return torch.nn.functional.pad(shares[1:].flip(0).cumsum(0).flip(0), (0, 1))
+def share_older(shares: Tensor) -> NDArray[np.float64]:
+    """Pr{Δ > a} from a = 0 to the oldest age that occurs. The small shares are summed first."""
+    listed = np.trim_zeros(shares.numpy(), "b")
+    return np.append(listed[::-1].cumsum()[::-1], 0)
 
 
 def _state_columns(state: AgeState) -> dict[str, Tensor]:

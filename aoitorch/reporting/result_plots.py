@@ -62,7 +62,7 @@ def draw_ages(axes: Axes, shares: Mapping[int, Tensor], radio: Radio, tail: bool
     """For each source by its number, the share of slots past each age, or else at it."""
     slot_ms = radio.units.slot_ms
     for number, own in shares.items():
-        older = share_older(own).numpy()
+        older = share_older(own)[1:]
         shown = 1 + int((older >= (_RAREST_SHOWN if tail else 1e-3)).sum())
         values = (np.where(older > 0, older, np.nan) if tail else own.numpy())[:shown]
         axes.step(

@@ -42,4 +42,6 @@ class Simulated(Result):
         return {name: one for name, one in found.items() if isinstance(one, Performance)}
 
     def _proof(self) -> Mapping[str, object]:
-        return {name: vars(self)[name] for name in ("gap", "slots") if name in vars(self)}
+        known = {name: vars(self)[name] for name in ("gap", "slots") if name in vars(self)}
+        replayed = self._beside().get("replayed")
+        return ({"replayed_aoi": replayed.aoi} if replayed else {}) | known

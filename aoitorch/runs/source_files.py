@@ -11,6 +11,7 @@ from aoitorch.evaluation.tail import MOST_AGES_LISTED, PERCENTILES
 from aoitorch.files import write_atomically, write_csv
 from aoitorch.model.uplink import Uplink
 from aoitorch.reporting.age_plot import COLOURS, age_plot
+from aoitorch.reporting.frames import share_older
 from aoitorch.reporting.terminal import printable
 
 _MOST_ROWS = 1_000_000  # what a spreadsheet opens
@@ -27,7 +28,7 @@ def save_source_files(
     prefix, best = "replay_" * replayed, exact or performance
     write_csv(folder / f"{prefix}sources.csv", _source_rows(uplink, performance))
     assert best.tail is not None
-    radio, older = uplink.radio, [_share_older(own.numpy()) for own in best.tail.shares]
+    radio, older = uplink.radio, [share_older(own) for own in best.tail.shares]
     if radio.ages.max_age > MOST_AGES_LISTED:  # the last age listed then stands for older ones too
         older = [own[:MOST_AGES_LISTED] for own in older]
     write_atomically(folder / f"{prefix}age_distribution.csv", _distribution(older).encode())
@@ -63,12 +64,6 @@ def _source_rows(uplink: Uplink, found: Performance) -> list[dict[str, object]]:
         if isinstance(values, list):
             columns[name.removesuffix("_per_source")] = values
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-
-
-def _share_older(shares: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Pr{Δ > a} from a = 0 to the oldest age that occurs. The small shares are summed first."""
-    shares = shares[: shares.nonzero()[0][-1] + 1]
-    return np.append(shares[::-1].cumsum()[::-1], 0)
 
 
 def _distribution(older: list[NDArray[np.float64]]) -> str:
