@@ -9,10 +9,14 @@ from torch import Tensor
 from aoitorch.evaluation.exact import evaluate_table, policy_chain
 from aoitorch.evaluation.performance import Performance
 from aoitorch.model.action import Transmission
+from aoitorch.model.ages import SLOT_AGE_OFFSET
+from aoitorch.model.penalties.linear import Linear
 from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.policies.table import TablePolicy
+
+_DECAYS_SUMMED = 100  # ages as rare as e^-100 add nothing, even under the steepest penalty
 
 Rows = tuple[tuple[float, ...], ...]
 
@@ -26,6 +30,10 @@ def ignoring_state(
     [N, Q] its chance of sending; Q may be 1 in the last two. The caller fills in the peak power
     and the overlap, which depend on how the slot is shared.
     """
+    ages = radio.ages
+    if not (tail or ages.by_chance or ages.overflow == "wrap"):
+        found = _closed_form(ages, radio.weights, events[:, 0, 1])
+        return replace(found, power=power[:, 0], send_share=sending[:, 0])
     parts, ready = [], []
     for source, own in enumerate(events.tolist()):
         part, share = _alone(radio.ages.only(source), tuple(map(tuple, own)), tail)
@@ -33,6 +41,41 @@ def ignoring_state(
         ready.append(share)
     found, shares = Performance.side_by_side(parts, radio.weights), torch.stack(ready)
     return replace(found, power=(shares * power).sum(1), send_share=(shares * sending).sum(1))
+
+
+def _closed_form(ages: Process, weights: Tensor, success: Tensor) -> Performance:
+    """The paper's rule at constant chances p [N] of decoding, for all sources at once.
+
+    Δ is the round of the last delivery plus the slots since. Both are geometric, so with ε = 1 − p,
+    Pr{Δ = d} = min(d, M)·p·r·ε^(d − 1), where 1/r = 1 + ε + ... + ε^(M − 1).
+    """
+    rounds, cap, chance = ages.max_rounds, ages.max_age, success.clamp(1e-300, 1 - 1e-16)
+    decay = torch.log1p(-chance)
+    early = torch.arange(1, rounds + 1, dtype=torch.float64, device=CPU)
+    failing = (decay[:, None] * (early - 1)).exp()
+    shares = early * chance[:, None] * failing / failing.sum(1, keepdim=True)
+    older = 1 - shares.cumsum(1) + shares  # Pr{Δ ≥ d} up to M, from where it falls like ε^d
+    later = older[:, -1] * (1 - chance) * -torch.expm1(decay * (cap - rounds)) / chance
+    aoi = cost = older.sum(1) + later + SLOT_AGE_OFFSET
+    if not isinstance(ages.penalty, Linear):
+        cost = torch.empty_like(aoi)
+        for source, (head, rate) in enumerate(zip(older, decay.tolist(), strict=True)):
+            length = int(min(cap, rounds + _DECAYS_SUMMED / -rate))
+            age = torch.arange(1, length + 1, dtype=torch.float64, device=CPU)
+            reached = torch.cat([head, head[-1] * (rate * (age[rounds:] - rounds)).exp()])
+            cost[source] = ages.penalty.only(source).of(age).diff(prepend=exact([0])) @ reached
+    nothing = torch.zeros_like(aoi)
+    return Performance(
+        aoi=float(aoi @ weights),
+        aoi_per_source=aoi,
+        cost=float(cost @ weights),
+        cost_per_source=cost,
+        power=nothing,
+        peak_power=nothing,
+        cap_share=older[:, -1] * (decay * (cap - rounds)).exp(),
+        send_share=nothing,
+        overlap_share=0.0,
+    )
 
 
 @lru_cache(maxsize=4096)

@@ -12,6 +12,7 @@ from aoitorch.envs.batched import UplinkEnv
 from aoitorch.evaluation import chain, renewal
 from aoitorch.evaluation.exact import evaluate_exactly, evaluate_table
 from aoitorch.evaluation.simulation import simulate
+from aoitorch.evaluation.stationary import ignoring_state
 from aoitorch.evaluation.tail import PERCENTILES
 from aoitorch.model.action import Transmission
 from aoitorch.model.process import Process
@@ -44,6 +45,23 @@ def test_constant_failure_probability_has_the_closed_form(rounds, failure):
     assert found.aoi == pytest.approx(
         2 / (1 - failure) - 1 - rounds * lost / (1 - lost) + 0.5, rel=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "system.max_rounds=1 system.max_age=30",
+        "system.max_age=4",
+        "system.max_age=2000 penalty=power penalty.exponent=[1,2,5,0.5,3]",
+        "system.max_rounds=3 penalty=deadline penalty.limit=[9,2,1,40,1]",
+    ],
+)
+def test_the_closed_form_for_constant_chances_is_the_chains(case):
+    radio, success = uplink(f"system.sources=5 {case}").radio, exact([0, 1e-3, 0.2, 0.9, 1])
+    events, ones = torch.stack([1 - success, success], 1)[:, None], exact([[1]] * 5)
+    quick, slow = (ignoring_state(radio, events, ones, ones, tail) for tail in (False, True))
+    for name in ("aoi_per_source", "cost_per_source", "cap_share", "power"):
+        assert torch.allclose(getattr(quick, name), getattr(slow, name), 1e-6, 1e-9), name
 
 
 @pytest.mark.parametrize("dense", [True, False])

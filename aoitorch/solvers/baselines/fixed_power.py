@@ -17,6 +17,7 @@ from aoitorch.evaluation.simulation import margin, simulate
 from aoitorch.evaluation.stationary import ignoring_state
 from aoitorch.model.action import Choice, Transmission
 from aoitorch.model.ages import AgeState, outcome_bits
+from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
 from aoitorch.model.schemes import SubchannelScheme
 from aoitorch.model.tensors import CPU, exact, seeded
@@ -26,6 +27,9 @@ from aoitorch.policies.table import TablePolicy
 
 _MOST_SOURCES_LISTED = 14
 _MOST_STATES = 5000  # joint ones; beyond that, simulation is the quicker
+# With arrivals or shadowing each order takes up to a second. Beyond three sources' orders, only
+# those are tried that are best without either.
+_MOST_RULES_BY_CHANCE, _RULES_SHORTLISTED = 7, 2
 _DRAWN_GAINS = 2**23
 _BATCHES = 32
 _SIMULATED_HORIZON = 1000
@@ -101,6 +105,10 @@ def best_fixed_power(uplink: Uplink) -> tuple[FixedPower, Performance]:
         power = radio.budgets.where(radio.limited, strongest)
         listed = scheme.fixed_power_rules(power, power * uplink.mean_gains)
         rules = [_Listed(_within_peak(rule, radio)) for rule in listed]
+    if radio.ages.by_chance and len(rules) > _MOST_RULES_BY_CHANCE:
+        steady = Process(1, radio.ages.max_age, penalty=radio.ages.penalty)
+        plain = replace(uplink, radio=replace(radio, ages=steady, shadow_table=None))
+        rules = sorted(rules, key=lambda rule: _evaluate(rule, plain).cost)[:_RULES_SHORTLISTED]
     return min(((rule, _evaluate(rule, uplink)) for rule in rules), key=lambda pair: pair[1].cost)
 
 
