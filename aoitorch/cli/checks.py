@@ -12,7 +12,6 @@ from aoitorch.errors import InputError
 from aoitorch.settings import unknown_key, unknown_option
 
 _OTHER_KEYS = ("hydra.run.dir", *PRESETS)
-_REFERENCE_SOLVERS = ("auto", "certified", "index")
 
 
 def values_of(override: Override) -> list[Any]:
@@ -152,9 +151,9 @@ def overruled(keys: Catalogue, tree: Tree, given: Iterable[str]) -> Iterator[str
         reasons |= dict.fromkeys(
             ("train.change_start", "train.change_length"), "train.gain_change_db is 0"
         )
-    if keys.name == "train" and tree["solver"]["name"] not in _REFERENCE_SOLVERS:
+    if keys.name == "train" and tree["solver"]["name"] in ("paper", "threshold"):
         unused = ["solver", *(f"solver.{key}" for key in tree["solver"] if key != "tolerance")]
-        reasons |= dict.fromkeys(unused, f"train takes one of {', '.join(_REFERENCE_SOLVERS)}")
+        reasons |= dict.fromkeys(unused, "train compares with the certified optimum")
     if keys.name == "export":
         reasons["device"] = "export computes nothing"
     if keys.name == "compare":
