@@ -18,7 +18,7 @@ lint: .venv/installed
 quick: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/lint-imports
-	$(PYTEST) -x tests/model tests/evaluation tests/envs tests/released
+	$(PYTEST) -x tests/model tests/evaluation tests/released
 
 test: lint
 	$(PYTEST)
