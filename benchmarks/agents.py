@@ -1,25 +1,28 @@
-"""Each agent's gap to the optimum: python benchmarks/agents.py q --seeds 5 [key=value ...]"""
+"""Agents' gaps to the optimum: python benchmarks/agents.py q model [--hard] [key=value ...]"""
 
 import argparse
 import statistics
 
 from common import keys, print_header, print_row, timed
+from problems import REPORTED, problem
 
 from aoitorch.agents.loop import Trainer
 from aoitorch.api import TrainConfig
 from aoitorch.evaluation.simulation import assess
 from aoitorch.model.tensors import CPU
+from aoitorch.solvers.certified.solver import Certified
 
-GRID = [
-    f"scheme={scheme} system.rate=1.5 system.power_db={power}"
-    for scheme in ("oma", "noma")
-    for power in (-2, 0, 5, 10)
+THREE = "system.sources=3 system.rate=0.4 system.power_db=10"
+HARD = [
+    "system.power_db=[15,-5] system.weights=[1,20] system.levels=32",
+    "scheme=oma system.power_db=-20 train.slots=200000",
+    "train.slots=30000",
+    f"{THREE} system.levels=8 system.max_age=16 system.max_rounds=2",
+    f"{THREE} system.levels=12 system.max_age=30",
 ]
-OFF_GRID = [
-    "scheme=oma system.rate=1.2 system.power_db=[-1,7] system.weights=[3,1]",
-    "scheme=noma system.rate=1.2 system.power_db=[-1,7] system.weights=[3,1]",
-    "scheme=hybrid system.rate=1 system.power_db=[8,2] system.weights=[1,2]",
-]
+OWN_KEYS = {"model": ["train.slots=200000"]}
+# A deadline's cost can be 0. Below this share of late slots, a gap is taken relative to that share.
+LEAST_LATE_SHARE = 0.05
 
 
 def learn(config: TrainConfig, seed: int) -> Trainer:
@@ -29,31 +32,47 @@ def learn(config: TrainConfig, seed: int) -> Trainer:
     return trainer
 
 
-def measure(case: str, overrides: list[str], seeds: int) -> None:
-    config = TrainConfig.parse(keys("train", [*case.split(), *overrides]))
-    uplink, runs = config.build(), seeds
-    if config.agent.trains_replicas:
-        config, runs = config.replace(train=config.train.replace(replicas=seeds)), 1
-    trainers, seconds = timed(lambda: [learn(config, seed) for seed in range(runs)])
-    optimum = config.solver.solve(uplink).aoi
-    found = [assess(policy, uplink) for one in trainers for policy in one.agent.freeze()]
-    gaps = [one.aoi / optimum - 1 for one in found]
-    overspend = max(one.overspend(uplink.radio) for one in found)
-    figures = [f"{value:+.2%}" for value in (statistics.median(gaps), max(gaps), overspend)]
-    cost = [f"{trainers[0].slots:.1e}", f"{seconds / seeds:.0f}"]
-    print_row(
-        [case.replace("system.", "").replace("scheme=", ""), f"{optimum:.4f}", *figures, *cost]
-    )
+def optimum(case: list[str]) -> float:
+    solution = Certified(tolerance=1e-3).solve(TrainConfig.parse(keys("train", case)).build())
+    assert solution.converged, case
+    return solution.cost
+
+
+def measure(overrides: list[str], best: float) -> tuple[float, float, float]:
+    """The saved policy's gap and overspend, and the CPU seconds that it took to learn."""
+    config = TrainConfig.parse(keys("train", overrides))
+    uplink = config.build()
+    policy, seconds = timed(lambda: learn(config, config.seed).agent.freeze()[0])
+    found, scale = assess(policy, uplink), LEAST_LATE_SHARE * float(uplink.radio.weights.sum())
+    return (found.cost - best) / max(best, scale), found.overspend(uplink.radio), seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="+", help="agents, then any keys")
+    parser.add_argument("--hard", action="store_true", help="five chosen cases, not random ones")
+    parser.add_argument("--problems", help="seeds of problems, such as 100,101; 0 to 39 by default")
+    options = parser.parse_intermixed_args()
+    extra = [word for word in options.words if "=" in word]
+    found = {word: [] for word in options.words if "=" not in word}
+    seeds = map(int, options.problems.split(",")) if options.problems else REPORTED
+    cases = {one: one.split() for one in HARD} if options.hard else {n: problem(n) for n in seeds}
+    print_header("problem", "optimum", "agent", "gap", "overspend", "CPU s")
+    for name, case in cases.items():
+        best = optimum(case)
+        for agent, rows in found.items():
+            rows.append(measure([f"agent={agent}", *OWN_KEYS.get(agent, []), *case, *extra], best))
+            gap, overspend, seconds = rows[-1]
+            print_row(
+                [name, f"{best:.5g}", agent, f"{gap:+.2%}", f"{overspend:+.2%}", f"{seconds:.1f}"]
+            )
+    print()
+    print_header("agent", "median gap", "worst gap", "worst overspend", "median CPU s")
+    for agent, rows in found.items():
+        gaps, overspends, seconds = zip(*rows, strict=True)
+        figures = statistics.median(gaps), max(gaps), max(overspends)
+        print_row([agent, *(f"{one:+.2%}" for one in figures), f"{statistics.median(seconds):.1f}"])
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("agent")
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--cases", help="row numbers from 0, such as 0,4; all by default")
-    options, overrides = parser.parse_known_args()
-    cases = GRID + OFF_GRID
-    gaps = "median gap", "worst gap", "worst overspend"
-    print_header("case", "optimum", *gaps, "slots", "CPU s a seed")
-    for number in map(int, options.cases.split(",")) if options.cases else range(len(cases)):
-        measure(cases[number], [f"agent={options.agent}", *overrides], options.seeds)
+    main()

@@ -48,6 +48,7 @@ class Agent(ABC):
     finished: bool = False  # set it to end the run early
     # An agent that lists its actions [A, N] is stepped by `run_block`, many slots at a time.
     listed_actions: Transmission | None = None
+    listed_states: AgeState | None = None  # [A, N] the context of each, if that matters
 
     @abstractmethod
     def act(self, state: AgeState, progress: float, generator: torch.Generator) -> Transmission:
@@ -114,6 +115,8 @@ class Learner(Named):
     group: ClassVar[str] = "agent"
     package: ClassVar[str] = "aoitorch.agents"
     trains_replicas: ClassVar[bool] = False
+    # Its tensors are small. More threads gain nothing, and stall whenever a core is busy.
+    one_thread: ClassVar[bool] = False
     single_stream: ClassVar[bool] = False  # one slot at a time, which a GPU only slows down
     refuses: ClassVar[tuple[str, ...]] = ()  # keys that it cannot work with: see `Radio.refuse`
 

@@ -4,6 +4,8 @@ import bisect
 import hashlib
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import torch
@@ -63,6 +65,17 @@ class Training(Settings):
         return min(1.0, max(0.0, (progress - self.change_start) / self.change_length))
 
 
+@contextmanager
+def threads_for(learner: Learner) -> Iterator[None]:
+    """Keep torch to one thread if the learner asks for that."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1 if learner.one_thread else before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def derived_seed(seed: int, *labels: object) -> int:
     """An unrelated seed for each label, so that no generator's state need be saved."""
     return int.from_bytes(hashlib.blake2b(repr((seed, *labels)).encode(), digest_size=7).digest())
@@ -90,14 +103,16 @@ class Trainer:
         self.env = UplinkEnv(uplink, device)
         self._first_gains = self.env.mean_gains
         self._change_db, self._change_done = training.change_db(uplink.radio.sources), 0.0
-        slots = training.slots or learner.default_slots(uplink.radio)
+        slots = training.slots or planned_slots or learner.default_slots(uplink.radio)
         self.planned_slots = planned_slots or slots
         budget = RunPlan(self.planned_slots, training.replicas, device)
         self._agent_generator = seeded(derived_seed(seed, "start"), device)
         self._env_generator = seeded(0, device)
         self.agent = learner.build(uplink.radio, budget, self._agent_generator)
         listed = self.agent.listed_actions
-        self._stock = listed and AckStock(self.env, listed, self.planned_slots, self._env_generator)
+        self._stock = listed and AckStock(
+            self.env, listed, self.planned_slots, self._env_generator, self.agent.listed_states
+        )
         self.steps, self.step_count = max(1, slots // self.agent.copies), 0
         self.state = self.env.reset(training.replicas * self.agent.copies, self._agent_generator)
         self.curve: list[dict[str, float]] = []

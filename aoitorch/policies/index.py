@@ -187,7 +187,8 @@ class IndexPolicy(Policy):
         return rank.where(rank < len(self.price), -1).T.flatten()
 
     def fits(self, radio: Radio) -> bool:
-        alike = (len(self.price), self.subchannels) == (radio.sources, radio.subchannels)
+        room = radio.sources if radio.separable else radio.subchannels  # each has its own share
+        alike = (len(self.price), self.subchannels) == (radio.sources, room)
         return alike and self.ages.covers(radio.ages)
 
     def to(self, device: torch.device) -> Self:

@@ -1,4 +1,7 @@
-"""An index policy for many sources: the one with the most to gain gets the slot."""
+"""The policy that `q` saved for many sources in format 1: the highest index gets the slot.
+
+This module is named after the kind that those files carry. Nothing writes it any more.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -7,49 +10,45 @@ import torch
 from torch import Tensor
 
 from aoitorch.model.action import Transmission
-from aoitorch.model.ages import AgeState
-from aoitorch.model.process import Process
+from aoitorch.model.ages import AgeState, StateGrid
 from aoitorch.model.tensors import lookup
 from aoitorch.policies.base import Policy
 
 
-def highest_bidder(bids: Tensor) -> Tensor:
-    """A mask [..., N] of the source with the highest bid, if that is positive."""
-    winner = bids.argmax(-1, keepdim=True)
-    return torch.zeros_like(bids, dtype=torch.bool).scatter_(-1, winner, True) & (bids > 0)
-
-
 @dataclass(frozen=True, eq=False)
-class TurnsPolicy(Policy):
-    """Each slot draws one of W tables, which give each source's bid and power in its own state."""
+class HighestIndexPolicy(Policy):
+    """Each slot draws one of W tables, which give each source's index and power in its own state.
+
+    The source with the highest index sends, if that is positive.
+    """
 
     kind: ClassVar[str] = "turns"
 
-    ages: Process
-    bid: Tensor  # [W, N, S]
+    ages: StateGrid
+    index: Tensor  # [W, N, S]
     power: Tensor  # [W, N, S]
 
     def act(self, state: AgeState, generator: torch.Generator) -> Transmission:
-        (width, sources, states), device = self.bid.shape, self.bid.device
+        (width, sources, states), device = self.index.shape, self.index.device
         table = torch.randint(width, (len(state.age), 1), generator=generator, device=device)
-        entry = (table * sources + torch.arange(sources, device=device)) * states
-        entry += self.ages.index(state)
-        return Transmission.of(lookup(self.power, entry) * highest_bidder(lookup(self.bid, entry)))
+        source = torch.arange(sources, device=device)
+        entry = (table * sources + source) * states + self.ages.index(state)
+        index = lookup(self.index, entry)
+        chosen = (source == index.argmax(-1, keepdim=True)) & (index > 0)
+        return Transmission.of(lookup(self.power, entry) * chosen)
 
     def suits(self, sources: int, max_rounds: int) -> bool:
-        return (self.bid.shape[1], self.ages.max_rounds) == (sources, max_rounds)
+        return (self.index.shape[1], self.ages.max_rounds) == (sources, max_rounds)
 
     def to(self, device: torch.device) -> Self:
-        return type(self)(self.ages, self.bid.float().to(device), self.power.float().to(device))
+        return type(self)(self.ages, self.index.float().to(device), self.power.float().to(device))
 
     def payload(self) -> dict[str, Any]:
-        limits = {"max_rounds": self.ages.max_rounds, "max_age": self.ages.max_age}
-        return {**limits, "bid": self.bid, "power": self.power}
+        return {**self.ages.payload(), "bid": self.index, "power": self.power}
 
 
-def restore(payload: dict[str, Any]) -> TurnsPolicy:
-    ages = Process(int(payload["max_rounds"]), int(payload["max_age"]))
-    bid, power = payload["bid"], payload["power"]
-    if not (bid.shape == power.shape == (*bid.shape[:2], ages.count()) and (power >= 0).all()):
+def restore(payload: dict[str, Any]) -> HighestIndexPolicy:
+    ages, index, power = StateGrid.restored(payload), payload["bid"], payload["power"]
+    if not (index.shape == power.shape == (*index.shape[:2], ages.count()) and (power >= 0).all()):
         raise ValueError("its tables are inconsistent")
-    return TurnsPolicy(ages, bid, power)
+    return HighestIndexPolicy(ages, index, power)

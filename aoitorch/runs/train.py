@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, SerializeAsAny
 
 from aoitorch.agents.base import Learner
-from aoitorch.agents.loop import Trainer, Training, derived_seed
+from aoitorch.agents.loop import Trainer, Training, derived_seed, threads_for
 from aoitorch.errors import InputError, TooLargeError
 from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.simulation import assess
@@ -52,7 +52,7 @@ def train(
     config = TrainConfig.parse(config)
     uplink = config.build()
     continuing = folder is not None and RunFolder(folder).checkpoint.exists()
-    with claim(folder, continuing) as run:
+    with claim(folder, continuing) as run, threads_for(config.agent):
         if run and continuing:
             check_unchanged(run, config)
             check_same_traces(run, uplink)
@@ -73,7 +73,7 @@ def resume(
     config = run.load(TrainConfig, device="auto").replace(device=device)
     changes = {"slots": slots, "checkpoint_seconds": checkpoint_seconds}
     training = config.train.replace(**{key: one for key, one in changes.items() if one is not None})
-    with run.claimed(continuing=True):
+    with run.claimed(continuing=True), threads_for(config.agent):
         return _run(config.replace(train=training), config.build(), run, verbose, fresh=False)
 
 

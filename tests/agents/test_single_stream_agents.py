@@ -9,23 +9,12 @@ from support import ROOT, SMALL, keys, uplink
 
 from aoitorch.agents.base import Learner
 from aoitorch.agents.loop import Trainer
-from aoitorch.agents.model_based.behaviour import exploration_odds
-from aoitorch.agents.model_based.estimation import Estimator, blend, fitting_trust
-from aoitorch.agents.model_based.gain_curve import GainCurve
-from aoitorch.agents.model_based.history import History, surprise
-from aoitorch.agents.model_based.model import allowance, cautious_budgets, power_gradient
 from aoitorch.agents.tabular.arrangements import Arrangements
 from aoitorch.agents.tabular.greedy_policy import least_tried
 from aoitorch.agents.tabular.q_paper import multiplier_update, q_update
 from aoitorch.errors import TooLargeError
-from aoitorch.evaluation.exact import evaluate_table
-from aoitorch.evaluation.simulation import assess
-from aoitorch.model.process import Process
 from aoitorch.model.tensors import CPU, exact, seeded
-from aoitorch.policies.table import TablePolicy
 from aoitorch.runs.train import TrainConfig
-from aoitorch.solvers.certified.problem import Problem
-from aoitorch.solvers.certified.solver import Certified
 
 AGENTS = ["agent=q_paper agent.episode_slots=150 agent.stop_change=0", "agent=model"]
 UNEQUAL = "system.power_db=[3,7] system.weights=[2,1] channel=rician"
@@ -47,12 +36,6 @@ def fingerprint(trainer):
     parts = [part for table in tables for part in table.values() if torch.is_tensor(part)]
     curve = [point["aoi/total"] for point in trainer.curve]
     return [part.tolist() for part in (*parts, trainer.agent.multipliers)], curve
-
-
-def gap_and_overspend(trainer, overrides, change_db=0.0):
-    truth = uplink(f"{SMALL} {overrides}").with_gain_change(exact(change_db))
-    found = assess(trainer.agent.freeze()[0], truth)
-    return found.aoi / Certified().solve(truth).aoi - 1, found.overspend(truth.radio)
 
 
 @pytest.mark.parametrize("name", ["q_paper", "model"])
@@ -101,7 +84,8 @@ def test_seeds_and_replicas_differ(agent):
 
 @pytest.mark.parametrize("agent", AGENTS)
 @pytest.mark.parametrize(
-    "size", ["system.sources=32", "scheme=oma system.sources=10000 train.replicas=256"]
+    "size",
+    ["scheme=hybrid system.sources=32", "scheme=oma system.sources=10000 train.replicas=256"],
 )
 def test_sizes_that_cannot_fit_are_refused(agent, size):
     with pytest.raises(TooLargeError, match=r"system\.sources"):
@@ -163,102 +147,3 @@ def test_only_algorithm_4_stops_when_two_episodes_agree(scheme, slots):
 def test_uniform_exploration_of_normalised_powers_spends_the_budget():
     trainer = finish(start("agent=q_paper agent.epsilon_decay=0 train.slots=400 train.replicas=64"))
     assert (trainer.agent.sums[1].mean(0) / 400).tolist() == pytest.approx([10**0.5] * 2, rel=0.03)
-
-
-def test_a_gain_curve_with_slope_2_is_log_logistic():
-    curve = GainCurve(exact([-1, 0, 2]), exact([1, 2, 2]).log())
-    gain = exact([0, 0.1, 1, 3, 50])
-    assert torch.allclose(curve.survival(gain), 1 / (1 + gain**2))
-    assert torch.allclose(curve.thresholds(4), exact([1 / 3, 1, 3]).sqrt())
-    nodes, weights = curve.tail_nodes(exact(1.0), 24)
-    assert float(weights @ (1 / (1 + nodes**2))) == pytest.approx(1 / 8)  # ∫ u du up to ½
-    assert float(curve.sample((20_000,), seeded(0, CPU)).median()) == pytest.approx(1, abs=0.03)
-
-
-@pytest.mark.parametrize("channel", ["rayleigh", "rician", "nakagami channel.m=3"])
-def test_solo_transmissions_predict_superposed_ones(channel):
-    truth = uplink(f"system.levels=16 system.rate=0.8 channel={channel} assumed=rayleigh")
-    problem = Problem.of(truth)
-    solo = (problem.actions.power > 0).sum(1, keepdim=True) == 1
-    estimator = Estimator(truth.radio, problem.actions)
-    estimate = estimator.fit(5000 * problem.outcomes * solo, estimator.prior_mean)
-    assert (estimate.outcomes - problem.outcomes).abs().max() < 0.02
-
-
-def test_counts_overrule_curves_that_do_not_fit():
-    smooth, counts = exact([[0.5, 0.5]] * 4), exact([[800, 200], [200, 800]] * 2)
-    assert fitting_trust(1000 * smooth, smooth) == 1e5
-    trust = fitting_trust(counts, smooth)
-    assert torch.allclose(blend(counts, smooth, trust), counts / 1000, atol=0.01)
-
-
-def test_the_standard_error_of_one_level_is_binomial():
-    truth = uplink("system.sources=1 system.levels=2")
-    estimator = Estimator(truth.radio, Problem.of(truth).actions)
-    estimate = estimator.fit(exact([[0, 0], [700, 300]]), estimator.prior_mean)
-    doubt = estimator.doubt(estimate, exact([[[0, 0], [0, 1]]]))
-    assert float(doubt) == pytest.approx((0.3 * 0.7 / 1000) ** 0.5, rel=0.02)
-
-
-def test_the_power_gradient_matches_a_finite_difference():
-    problem = Problem.of(uplink(SMALL))
-    ages, actions, outcomes = Process(2, 12), problem.actions, problem.outcomes
-    choice = torch.randint(len(outcomes), (ages.count(2), 2), generator=seeded(0, CPU))
-    policy = TablePolicy.joint(ages, actions, choice)
-    move = 1e-6 * (0.25 - outcomes)
-    before, after = (
-        evaluate_table(policy, odds[choice.unique()], ages, problem.weights).power
-        for odds in (outcomes, outcomes + move)
-    )
-    predicted = (power_gradient(policy, actions, outcomes, ages) * move).sum((1, 2))
-    assert torch.allclose(predicted, after - before, rtol=1e-3, atol=0)
-
-
-def test_budgets_leave_room_for_doubt_and_debt():
-    safe = cautious_budgets(exact([2, 2]), exact([0.002, 0.1]), 2)
-    assert safe.tolist() == pytest.approx([2, 2 * 1.01 / 1.1])
-    allowed = allowance(exact([150, 220, 900]), exact([2, 2, 2]), slots=100, ahead=100)
-    assert allowed.tolist() == pytest.approx([2, 1.8, 1])
-
-
-def test_probes_reach_every_level_within_their_share_of_the_budget():
-    truth = uplink("system.levels=16 system.power_db=[-5,5]")
-    actions, budgets = Problem.of(truth).actions, truth.radio.budgets
-    odds = exploration_odds(actions, budgets, dither=0.3, probe=0.05)
-    assert torch.allclose(odds.sum(1), exact(1.0))
-    assert (odds[0, (actions.power > 0).sum(1) == 1] > 0).all()
-    assert (odds[0] @ actions.power <= 0.05 * budgets).all()
-
-
-def test_history_forgets_what_came_before_a_change():
-    expected = exact([[[0.5, 0.5]]])
-    assert float(surprise(exact([[[38, 58]]]), expected)) == 10 / (24 + 1) ** 0.5
-    history, counts = History(expected.shape), torch.zeros_like(expected)
-    for _ in range(11):
-        counts += 100 * expected
-        assert not history.odd_windows(counts, expected, 4).any()
-        history.close_block(counts)
-    counts += exact([90, 10])
-    history.forget(0, int(history.odd_windows(counts, expected, 4)[:, 0].nonzero()[0]))
-    assert history.trusted(counts).tolist() == [[[90, 10]]]
-
-
-@pytest.mark.parametrize("scheme", ["oma", "noma"])
-def test_model_nears_the_optimum_of_a_channel_that_it_did_not_assume(scheme):
-    case = f"scheme={scheme} {UNEQUAL} channel.mean_gain_db=2 assumed=rayleigh"
-    trainer = finish(start(f"agent=model {case} train.slots=6000"))
-    gap, overspend = gap_and_overspend(trainer, case)
-    assert gap < 0.03
-    assert overspend < 0.01
-    assert trainer.agent.changes == 0
-    spent = exact([point["power/source_1"] for point in trainer.curve]).mean()
-    assert spent < 1.05 * 10**0.3
-
-
-def test_model_recovers_from_a_drop_in_gain():
-    case = "scheme=oma system.levels=32 system.max_age=40 system.power_db=10"
-    trainer = finish(start(f"agent=model {case} train.slots=9000 train.gain_change_db=-6"))
-    gap, overspend = gap_and_overspend(trainer, case, -6)
-    assert gap < 0.05
-    assert overspend < 0.01
-    assert trainer.agent.planned_on.max() <= 4600

@@ -6,7 +6,7 @@ from support import SMALL, keys, result_of, uplink
 
 from aoitorch.agents.loop import Trainer
 from aoitorch.agents.multipliers import log_price_step
-from aoitorch.agents.tabular.q import column_update
+from aoitorch.agents.tabular.q_table import greedy_choices, relative_q_update
 from aoitorch.api import (
     EvaluateConfig,
     InputError,
@@ -19,7 +19,7 @@ from aoitorch.api import (
     train,
 )
 from aoitorch.evaluation.simulation import assess
-from aoitorch.model.tensors import CPU
+from aoitorch.model.tensors import CPU, seeded, uniform
 from aoitorch.runs.store import FORMAT
 from aoitorch.solvers.certified.solver import Certified
 
@@ -38,12 +38,20 @@ def learned(overrides):
     return [assess(policy, link) for policy in trainer.agent.freeze()], link
 
 
-def test_a_column_moves_to_its_outcomes_mean_by_the_share_of_new_visits():
-    table, following = torch.full((1, 2, 2), 10.0), torch.tensor([[[4.0, 0.0], [8.0, 4.0]]])
-    heard = torch.tensor([[[3.0, 1.0], [0.0, 0.0]]])
-    column_update(table, following, heard, visits=torch.tensor([[8.0, 5.0]]))
-    # Action 1 aims at ¾·4 and ¾·8 + ¼·4, with step 4/8; action 2 was not tried.
-    assert table.tolist() == [[[6.5, 10], [8.5, 10]]]
+def test_values_move_towards_their_targets_relative_to_the_start_state():
+    moved = relative_q_update(torch.tensor([0.0, 10.0]), torch.tensor([3.0, 5.0]), 0.25)
+    assert moved.tolist() == [0, 8]
+
+
+def test_searching_a_sample_of_states_finds_nearly_every_best_action():
+    generator = seeded(0, CPU)
+    following, events = -uniform((5000, 4), generator), uniform((300, 4), generator)
+    events, charge = events / events.sum(1, keepdim=True), uniform((300,), generator) / 4
+    q_values, weight = charge + following @ events.T, uniform((5000,), generator)
+    found = q_values.gather(1, greedy_choices(following, events, charge, weight)[:, None])[:, 0]
+    loss = found - q_values.amin(1)
+    assert loss[weight.topk(256).indices].max() < 1e-6
+    assert loss.mean() < 1e-4
 
 
 def test_the_price_follows_the_overspend_but_not_a_burst():
@@ -59,13 +67,20 @@ def test_q_comes_close_to_the_optimum_within_the_budgets(scheme):
     assert found.aoi < 1.02 * Certified().solve(link).aoi
 
 
-def test_q_takes_turns_when_the_joint_table_does_not_fit():
+def test_q_learns_an_index_policy_when_the_joint_table_does_not_fit():
     (found,), link = learned(
-        "scheme=tdma system.sources=3 agent.max_entries=9000 train.slots=2000000"
+        "scheme=tdma system.sources=3 agent.max_entries=9000 train.slots=200000"
     )
     assert found.overlap_share == 0
     assert found.overspend(link.radio) < 0.01
     assert found.aoi < 1.05 * Certified().solve(link).aoi
+
+
+def test_q_superposes_three_sources():
+    case = "system.sources=3 system.rate=0.4 system.power_db=10 system.max_age=16"
+    (found,), link = learned(f"{case} train.slots=2000000")
+    assert found.overspend(link.radio) < 0.01
+    assert found.aoi < 1.03 * 7.3445  # the certified optimum
 
 
 def test_one_seed_gives_one_result():

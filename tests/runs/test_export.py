@@ -13,7 +13,7 @@ from support import SMALL, keys, result_of
 
 from aoitorch.api import InputError, SolveConfig, TrainConfig, solve, train
 from aoitorch.model.process import Process
-from aoitorch.policies.turns import TurnsPolicy
+from aoitorch.policies.turns import HighestIndexPolicy
 from aoitorch.runs.export import ExportConfig, export
 from aoitorch.runs.folder import RunFolder
 from aoitorch.runs.monitor import Monitor
@@ -92,7 +92,7 @@ def test_what_cannot_be_exported_is_refused(tmp_path):
         export(config, tmp_path / "out")
     ages = Process(2, 12)
     ones = torch.ones(1, 2, ages.count())
-    save_policy(RunFolder(config.run).policy, TurnsPolicy(ages, ones, ones))
+    save_policy(RunFolder(config.run).policy, HighestIndexPolicy(ages, ones, ones))
     with pytest.raises(InputError, match="has no table"):
         export(config, tmp_path / "other")
     assert not (tmp_path / "other").exists()

@@ -9,6 +9,7 @@ from torch import Tensor
 from aoitorch.model.channels import Fading
 from aoitorch.model.tensors import CPU, exact, uniform
 
+SLOPE_RANGE = (-12.0, 12.0)  # in the logarithm
 _NODES = 24
 _LOG_RANGE = 200.0
 # The prior's standard deviations: of the log odds, and of three parts of the log slopes.
@@ -25,7 +26,7 @@ class GainCurve(Fading):
     """
 
     def __init__(self, knots: Tensor, parameters: Tensor) -> None:
-        self._knots, self._slopes = knots, parameters[1:].clamp(-12, 12).exp()
+        self._knots, self._slopes = knots, parameters[1:].clamp(*SLOPE_RANGE).exp()
         rise = torch.nn.functional.pad((self._slopes * knots.diff()).cumsum(0), (1, 0))
         self._odds = parameters[0] + rise - rise[len(knots) // 2]
 

@@ -1,7 +1,7 @@
 """What every kind of traffic provides."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from torch import Tensor
 
@@ -31,3 +31,7 @@ class Traffic(SourceOption):
     def arrival_rate(self) -> float | tuple[float, ...] | None:
         """The chance of an arrival in a slot, for all sources or for each; or None."""
         return None
+
+    def with_arrival_rate(self, rates: tuple[float, ...]) -> Self:
+        """The same traffic with another `arrival_rate`, such as an agent's estimate."""
+        return self.model_copy(update={"rate": rates})

@@ -8,8 +8,6 @@ from torch import Tensor
 from aoitorch.model.ages import outcome_bits
 from aoitorch.model.tensors import CPU, exact
 
-_WINDOWS = 12
-
 
 def surprise(counts: Tensor, outcomes: Tensor) -> Tensor:
     """How far the ACKs in counts [..., A, 2^n] are from their expected number, in standard
@@ -28,8 +26,8 @@ class History:
     running counts at each window's start are kept.
     """
 
-    def __init__(self, shape: torch.Size) -> None:
-        self._starts = torch.zeros(_WINDOWS + 1, *shape, dtype=torch.float64, device=CPU)
+    def __init__(self, shape: torch.Size, windows: int) -> None:
+        self._starts = torch.zeros(windows + 1, *shape, dtype=torch.float64, device=CPU)
         self._blocks = 0
 
     def trusted(self, counts: Tensor) -> Tensor:
@@ -47,7 +45,7 @@ class History:
 
     def close_block(self, counts: Tensor) -> None:
         self._blocks += 1
-        ended = sum(self._blocks % 2**window == 0 for window in range(_WINDOWS))
+        ended = sum(self._blocks % 2**window == 0 for window in range(len(self._starts) - 1))
         self._starts[:ended] = counts
 
     def state_dict(self) -> dict[str, Any]:

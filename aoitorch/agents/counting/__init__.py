@@ -1,0 +1,1 @@
+"""What the learners that count outcomes, `q` and `model`, have in common."""
