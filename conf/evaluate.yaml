@@ -7,7 +7,7 @@ defaults:
 channel:
   mean_gain_db: null  # null keeps the run's, on any channel
 run: null  # a folder written by solve or train
-slots: 4000000  # in all
+slots: auto  # in all
 horizon: 4000  # slots in each independent run
 replay: false  # also play the channel's traces in time order
 guard_slots: null

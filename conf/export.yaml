@@ -3,13 +3,14 @@ defaults:
   - _self_
 
 run: null  # a folder written by solve or train
+guard_slots: null
 
 hydra:
   job:
     name: export
   help:
     header: |
-      Write a saved tabular policy as one CSV file that MATLAB, ns-3 or firmware can read.
+      Write a saved policy as CSV tables that MATLAB, ns-3 or firmware can read.
 
         python -m aoitorch.export run=outputs/solve/RUN
-        python -m aoitorch.export run=outputs/train/RUN hydra.run.dir=firmware
+        python -m aoitorch.export run=outputs/train/RUN guard_slots=200 hydra.run.dir=firmware

@@ -1,6 +1,6 @@
 """Simulates an exported policy from docs/export.md alone, with only the standard library.
 
-python table_simulator.py policy.csv SLOTS prints the mean AoI and powers of 20 batches as JSON.
+python table_simulator.py policy.csv SLOTS prints 20 batches' mean AoI, cost and powers as JSON.
 """
 
 import csv
@@ -16,93 +16,270 @@ TIE = 1 - 1e-6
 
 
 def read(path):
-    """The header's facts, and for each state its chances and its (power, order, share) lists."""
+    """A file's comment lines by name, and its rows."""
     lines = path.read_text().splitlines()
     facts = {row[0][2:]: row[1:] for row in csv.reader(one for one in lines if one[0] == "#")}
-    table = defaultdict(lambda: ([], []))
-    for row in csv.DictReader(one for one in lines if one[0] != "#"):
-
-        def cells(*names, row=row):
-            return [float(value) for key, value in row.items() if key.split("_")[0] in names]
-
-        chances, actions = table[tuple(cells("source", "round", "age"))]
-        chances += cells("probability")
-        actions.append((cells("power"), cells("order"), cells("share")))
-    return facts, dict(table)
+    rows = csv.DictReader(one for one in lines if one[0] != "#")
+    return facts, [{name: float(cell) for name, cell in row.items()} for row in rows]
 
 
-def sampler(folder, kind, parameter=None):
-    if kind == "rayleigh":
-        return lambda: random.expovariate(1)
-    if kind == "trace":
-        gains = [float(line) for line in (folder / parameter).read_text().split()]
-        return lambda: random.choice(gains)
-    value = float(parameter)
-    if kind == "nakagami":
-        return lambda: random.gammavariate(value, 1 / value)
-    assert kind == "rician"
-    return lambda: (
-        (random.gauss(math.sqrt(2 * value), 1) ** 2 + random.gauss(0, 1) ** 2) / (2 * (value + 1))
-    )
+def cells(row, *names):
+    return [value for name, value in row.items() if name.split("_")[0] in names]
 
 
-def act(facts, table, state):
-    def draw(key):
-        chances, actions = table[key]
-        return random.choices(actions, chances)[0]
-
-    seen = [(round_, min(age, int(facts["table_max_age"][0]))) for round_, age in state]
-    if facts["layout"] == ["joint"]:
-        return draw(sum(seen, ()))
-    parts = [draw((n + 1, *own)) for n, own in enumerate(seen)]
-    return [[part[field][0] for part in parts] for field in range(3)]
+def grouped(rows, *names):
+    groups = defaultdict(list)
+    for row in rows:
+        groups[tuple(cells(row, *names))].append(row)
+    return groups
 
 
-def decode(facts, received, order, share):
-    rate = float(facts["rate"][0])
-    decoded = {
-        n for n, own in enumerate(share) if 0 < own < 1
-        if received[n] >= own * (2 ** (rate / own) - 1) * TIE
-    }  # fmt: skip
-    queue = [int(n) - 1 for n in order if share[int(n) - 1] == 1]
-    if facts.get("scheme.order") == ["adaptive"]:
-        queue.sort(key=lambda n: -received[n])
-    for place, n in enumerate(queue):
-        later = queue[place + 1 :]
-        noise = 1 + sum(received[k] for k in later)
-        if facts.get("scheme.link") == ["threshold"]:
-            noise = 2 ** (rate * len(later))
-        if received[n] < (2**rate - 1) * noise * TIE:
-            break
-        decoded.add(n)
+def draw(rows):
+    return random.choices(rows, [row["probability"] for row in rows])[0]
+
+
+def number(facts, name, default=None):
+    return float(facts[name][0]) if name in facts else default
+
+
+def per_source(facts, name, n):
+    """From a line with one value for all, or one for each."""
+    return float(facts[name][n % len(facts[name])].replace("unlimited", "inf"))
+
+
+class Source:
+    def __init__(self, facts, folder, n):
+        def own(name):
+            return facts.get(f"{name}_{n + 1}", facts.get(name, []))
+
+        self.facts, self.n, self.round, self.age, self.credit = facts, n, 1, 1, 0
+        self.kind, parameter = [*own("fading"), "0"][:2]
+        self.value = None if self.kind == "trace" else float(parameter)
+        if self.kind == "trace":
+            self.readings = [float(line) for line in (folder / parameter).read_text().split()]
+        self.gains, self.moves, self.edges, floor, smoothing = (
+            [float(one) for one in own(f"shadow_{name}")]
+            for name in ("gains", "transitions", "edges_db", "floor_db", "smoothing")
+        )
+        self.shadow = 1
+        if self.edges:
+            average, states = 0, []
+            for gain in self.readings * 2:  # the first round settles the average
+                states.append(1 + sum(edge < average for edge in self.edges))
+                level = max(10 * math.log10(gain or 1e-300), floor[0])
+                average = smoothing[0] * average + (1 - smoothing[0]) * level
+            states, self.steps = states[len(self.readings) :], defaultdict(list)
+            for row, gain in enumerate(self.readings):
+                self.steps[states[row]].append((gain, states[(row + 1) % len(states)]))
+
+    def seen(self):
+        """The state columns under which the tables list this source."""
+        round_ = min(self.round, number(self.facts, "table_max_round", math.inf))
+        shadow = [self.shadow] if self.gains or self.edges else []
+        return round_, min(self.age, number(self.facts, "table_max_age")), *shadow
+
+    def cost(self):
+        if "penalty.exponent" in self.facts:
+            return self.age ** per_source(self.facts, "penalty.exponent", self.n)
+        if "penalty.limit" in self.facts:
+            return self.age > per_source(self.facts, "penalty.limit", self.n)
+        return self.age + 0.5
+
+    def pay(self, asked):
+        """The power that is really sent."""
+        guard, budget = (
+            number(self.facts, "guard_slots"),
+            per_source(self.facts, "power_budget", self.n),
+        )
+        if guard is None or budget == math.inf:
+            return asked
+        power, credit = min(asked, (guard + 1) * budget), self.credit + budget
+        power = power if power * TIE <= credit else 0
+        self.credit = min(credit - power, guard * budget)
+        return power
+
+    def gain(self):
+        """This slot's gain. It also moves the shadowing state."""
+        mean = per_source(self.facts, "mean_gain", self.n)
+        if self.edges:
+            gain, self.shadow = random.choice(self.steps[self.shadow])
+            return mean * gain
+        if self.gains:
+            count, mean = len(self.gains), mean * self.gains[self.shadow - 1]
+            row = self.moves[(self.shadow - 1) * count : self.shadow * count]
+            self.shadow = random.choices(range(1, count + 1), row)[0]
+        return mean * self.fading()
+
+    def fading(self):
+        value = self.value
+        if self.kind == "rayleigh":
+            return random.expovariate(1)
+        if self.kind == "trace":
+            return random.choice(self.readings)
+        if self.kind == "erasure":
+            return random.random() < value
+        if self.kind == "nakagami":
+            return random.gammavariate(value, 1 / value)
+        assert self.kind == "rician"
+        power = random.gauss(math.sqrt(2 * value), 1) ** 2 + random.gauss(0, 1) ** 2
+        return power / (2 * (value + 1))
+
+    def advance(self, decoded):
+        facts, held = self.facts, self.round
+        cap, rounds = number(facts, "max_age"), number(facts, "max_rounds")
+        if not decoded and self.age == cap and facts["overflow"] == ["wrap"]:
+            self.round = self.age = 1
+            return
+        self.age = held if decoded else min(self.age + 1, cap)
+        if "traffic.rate" not in facts:
+            self.round = 1 if decoded else held % rounds + 1
+        elif random.random() < per_source(facts, "traffic.rate", self.n):
+            self.round = 1
+        elif decoded or not held or facts["traffic.buffer"] == ["False"]:
+            self.round = 0
+        else:
+            self.round = min(held + 1, rounds)
+
+
+class Tables:
+    """Each policy's `act` lists (source, power, share, subchannel) in decoding order."""
+
+    def __init__(self, facts, rows, folder):
+        self.facts, self.rows = facts, grouped(rows, "source", "round", "age", "shadow")
+        self.parts = int(number(facts, "scheme.subchannels", 1))
+
+    def act(self, sources):
+        if self.facts["layout"] == ["per_source"]:
+            rows = [draw(self.rows[one.n + 1, *one.seen()]) for one in sources]
+            return [(n, row["power"], row["share"], 1) for n, row in enumerate(rows)]
+        row = draw(self.rows[sum((one.seen() for one in sources), ())])
+        return [
+            (n - 1, row[f"power_{n}"], row[f"share_{n}"], row.get(f"subchannel_{n}", 1))
+            for n in map(int, cells(row, "order"))
+        ]
+
+    def learn(self, asked, sent):
+        pass
+
+
+class Randomised(Tables):
+    def act(self, sources):
+        end, plan = random.random(), []
+        for one in sources:
+            start, end = end, end + per_source(self.facts, "pick", one.n)
+            if int(end) > int(start) and one.round:
+                power = draw(self.rows[one.n + 1, one.shadow])["power"]
+                plan.append((one.n, power, 1 / self.parts, int(end)))
+        return plan
+
+
+class Index(Tables):
+    def __init__(self, facts, rows, folder):
+        super().__init__(facts, [], folder)
+        self.rows = grouped(rows, "kind", "round", "age", "shadow")
+        self.levels = grouped(read(folder / facts["levels"][0])[1], "source", "shadow")
+        queues = read(folder / facts["queues"][0])[1] if "queues" in facts else []
+        self.queues = list(grouped(queues, "queue").values())
+        self.parts = len(facts.get("share", [])) or self.parts
+        self.debt, self.line = defaultdict(float), list(range(len(facts["weights"])))
+
+    def act(self, sources):
+        facts, offers, ranks, dearness = self.facts, {}, {}, {}
+        for one in sources:
+            n, (row,) = one.n, self.rows[per_source(facts, "kind", one.n), *one.seen()]
+            price = per_source(facts, "price", n) * math.exp(self.debt[n])
+            offers[n] = {
+                own["level"]: (own["chance"] * row["worth"], price * own["power"], own["power"])
+                for own in self.levels[n + 1, one.shadow]
+            }
+            solo = [
+                own for level, own in offers[n].items() if level <= number(facts, "solo_levels")
+            ]
+            score = max((saving - charge for saving, charge, _ in solo), default=0)
+            if score > 0:
+                dearness[n] = solo[-1][1] / row["worth"]
+                ranks[n] = {"score": score, "line": -self.line.index(n), **row}[facts["ranking"][0]]
+        dealt = [[] for _ in range(self.parts)]
+        length = len(self.queues[0]) if self.queues else 1
+        chosen = sorted(ranks, key=ranks.get, reverse=True)[: self.parts * length]
+        if facts["deal_by_price"] == ["True"]:
+            chosen.sort(key=dearness.get)
+        for rank, n in enumerate(chosen):
+            turn, seat = divmod(rank, self.parts)
+            dealt[-1 - seat if turn % 2 else seat].append(n)
+        return [
+            (n, power, per_source(facts, "share", n) if "share" in facts else 1 / self.parts, part)
+            for part, members in enumerate(dealt)
+            for _, n, power in self.best_queue(members, offers)
+        ]
+
+    def best_queue(self, members, offers):
+        alone = [[{"level": one, "factor": 1, "place": 1}] for n in members for one in offers[n]]
+        best = 0, []
+        for queue in self.queues or alone:
+            surplus, senders = 0, []
+            for n, row in zip([*members, *[None] * len(queue)], queue, strict=False):
+                if row["level"]:
+                    saving, charge, power = offers.get(n, {}).get(row["level"], (0, math.inf, 0))
+                    surplus += row["factor"] * saving - charge
+                    senders.append((row["place"], n, power))
+            best = max(best, (surplus, senders), key=lambda one: one[0])
+        return sorted(best[1])
+
+    def learn(self, asked, sent):
+        least, most = map(float, self.facts["debt_range"])
+        for n in self.debt:
+            load = sent[n] / per_source(self.facts, "debt_budget", n) - (sent[n] == asked[n])
+            debt = self.debt[n] + per_source(self.facts, "debt_step", n) * load
+            self.debt[n] = min(most, max(least, debt))
+        self.line.sort(key=lambda n: asked[n] > 0)
+
+
+def decode(facts, plan, gains):
+    queues, decoded = defaultdict(list), set()
+    on_subchannels = number(facts, "scheme.subchannels", 1) > 1
+    for n, power, share, subchannel in plan:
+        if share < 1 and facts["scheme"] == ["hybrid"]:
+            share = 1 / len(plan)
+        key = subchannel if on_subchannels or share == 1 else ("alone", n)
+        queues[key].append((power * gains[n] / share, n, 2 ** (number(facts, "rate") / share) - 1))
+    for queue in queues.values():
+        if facts.get("scheme.order") == ["adaptive"]:
+            queue.sort(reverse=True)
+        for place, (received, n, threshold) in enumerate(queue):
+            later = [other for other, _, _ in queue[place + 1 :]]
+            noise = 1 + sum(later)
+            if facts.get("scheme.link") == ["threshold"]:
+                noise = (1 + threshold) ** len(later)
+            if received < threshold * noise * TIE:
+                break
+            decoded.add(n)
     return decoded
 
 
-def advance(facts, round_, age, decoded):
-    cap = int(facts["max_age"][0])
-    if decoded:
-        return 1, round_
-    if age == cap and facts["overflow"] == ["wrap"]:
-        return 1, 1
-    return round_ % int(facts["max_rounds"][0]) + 1, min(age + 1, cap)
-
-
 def simulate(path, slots):
-    facts, table = read(path)
-    weights, means = ([float(one) for one in facts[key]] for key in ("weights", "mean_gain"))
-    sources = range(len(weights))
-    fading = [sampler(path.parent, *facts[f"fading_{n + 1}"]) for n in sources]
-    state, length = [(1, 1) for _ in sources], slots // BATCHES
-    for _ in range(BATCHES):
-        aoi, spent = 0, [0 for _ in sources]
+    """Each batch's means, after one batch of warm-up."""
+    facts, rows = read(path)
+    weights = [float(one) for one in facts["weights"]]
+    sources = [Source(facts, path.parent, n) for n in range(len(weights))]
+    kind = {"index": Index, "randomised": Randomised}.get(facts["layout"][0], Tables)
+    policy, length = kind(facts, rows, path.parent), slots // BATCHES
+    for batch in range(1 + BATCHES):
+        aoi, cost, spent = 0, 0, [0 for _ in sources]
         for _ in range(length):
-            power, order, share = act(facts, table, state)
-            aoi += sum(weights[n] * (state[n][1] + 0.5) for n in sources)
-            spent = [spent[n] + power[n] for n in sources]
-            received = [power[n] * means[n] * fading[n]() for n in sources]
-            decoded = decode(facts, received, order, share)
-            state = [advance(facts, *state[n], n in decoded) for n in sources]
-        yield [total / length for total in (aoi, *spent)]
+            aoi += sum(weights[one.n] * (one.age + 0.5) for one in sources)
+            cost += sum(weights[one.n] * one.cost() for one in sources)
+            plan = policy.act(sources)
+            asked = defaultdict(float, {n: power for n, power, _, _ in plan})
+            sent = [one.pay(asked[one.n]) for one in sources]
+            policy.learn(asked, sent)
+            plan = [(n, sent[n], share, part) for n, _, share, part in plan if sent[n]]
+            decoded = decode(facts, plan, [one.gain() for one in sources])
+            for one in sources:
+                spent[one.n] += sent[one.n]
+                one.advance(one.n in decoded)
+        if batch:
+            yield [total / length for total in (aoi, cost, *spent)]
 
 
 if __name__ == "__main__":

@@ -154,8 +154,10 @@ def overruled(keys: Catalogue, tree: Tree, given: Iterable[str]) -> Iterator[str
     if keys.name == "train" and tree["solver"]["name"] in ("paper", "threshold"):
         unused = ["solver", *(f"solver.{key}" for key in tree["solver"] if key != "tolerance")]
         reasons |= dict.fromkeys(unused, "train compares with the certified optimum")
-    if keys.name == "export":
-        reasons["device"] = "export computes nothing"
+    if (tree.get("shadowing") or {}).get("rule") is not None:
+        reasons["shadowing.smoothing"] = "shadowing.rule has its own"
+    if keys.name == "export" and tree.get("guard_slots") is None:
+        reasons["device"] = "export computes nothing without guard_slots"
     if keys.name == "compare":
         reasons |= {tree[axis]["key"]: f"{axis}.key sweeps it" for axis in ("x", "y")}
         rivals, options = [*tree["schemes"], tree["scheme"].get("name")], keys.options("scheme")

@@ -16,7 +16,7 @@ from aoitorch.policies.base import Policy
 # Unspent budget lowers a price by at most this much in its logarithm, so that a source with power
 # to spare soon reacts when it does overspend.
 LEAST_DEBT = -4.0
-_MOST_DEBT = 60.0  # only keeps the price a float32
+MOST_DEBT = 60.0  # only keeps the price a float32
 _EXCLUDED = -1e20
 
 
@@ -78,7 +78,7 @@ class IndexPolicy(Policy):
 
     def spend(self, power: Tensor) -> None:
         """Add power [B, N] to the debts; a negative one takes back what was not sent after all."""
-        self.debt.addcmul_(power, self._debt_per_power).clamp_(LEAST_DEBT, _MOST_DEBT)
+        self.debt.addcmul_(power, self._debt_per_power).clamp_(LEAST_DEBT, MOST_DEBT)
 
     def withheld(self, power: Tensor) -> None:
         """A held-back source owes only what it sent, but earns nothing in that slot.
@@ -116,7 +116,10 @@ class IndexPolicy(Policy):
         score = (chance * worth).addcmul_(power, price, value=-1).amax(0)
         key, options = self.ranking_key(row, score), self.options
         if options is None:
-            dealt = key.topk(self.subchannels, sorted=False).indices
+            if self.priority is None:
+                dealt = key.topk(self.subchannels, sorted=False).indices
+            else:  # priorities often tie, and topk would settle that in no stated way
+                dealt = key.argsort(descending=True, stable=True)[:, : self.subchannels]
             ranking, sizes = None, (len(row), self.subchannels, 1)
         else:
             ranking = key.argsort(descending=True, stable=True)

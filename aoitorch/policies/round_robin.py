@@ -12,18 +12,27 @@ from aoitorch.policies.index import IndexPolicy
 
 
 class RoundRobinPolicy(IndexPolicy):
-    """A turn counts whether or not it delivers. A source that may not send keeps its place."""
+    """The sources stand in a line, and those that send go to its back, keeping their order.
+
+    A turn counts whether or not it delivers. A source that may not send keeps its place.
+    """
 
     kind: ClassVar[str] = "round_robin"
 
     def ranking_key(self, row: Tensor, score: Tensor) -> Tensor:
-        return self._memory["wait"].where(score > 0, -1)
+        return self._memory["behind"].where(score > 0, -1)
 
     def act(self, state: AgeState, generator: torch.Generator) -> Transmission:
-        if "wait" not in self._memory or self._memory["wait"].shape != state.age.shape:
-            self._memory["wait"] = self.price.new_zeros(state.age.shape)
-        action = super().act(state, generator)
-        self._memory["wait"].add_(1).mul_(action.power == 0)
+        memory, sources = self._memory, len(self.price)
+        if "behind" not in memory or memory["behind"].shape != state.age.shape:
+            first = torch.arange(sources, device=self.price.device).flip(0)
+            memory["behind"] = first.expand(state.age.shape)  # how many stand behind each source
+        action, behind = super().act(state, generator), memory["behind"]
+        sent = action.power > 0
+        # In the line's order from its back, count the senders up to each place.
+        senders = torch.zeros_like(behind).scatter_(1, behind, sent.long()).cumsum(1)
+        passed = senders.gather(1, behind)
+        memory["behind"] = (passed - 1).where(sent, behind + senders[:, -1:] - passed)
         return action
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
@@ -13,6 +13,7 @@ from aoitorch.errors import InputError, TooLargeError
 from aoitorch.evaluation.exact import evaluate_exactly
 from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.replay import Replay, check_replayable
+from aoitorch.evaluation.simulation import FEWEST_COPIES
 from aoitorch.evaluation.trials import Trials
 from aoitorch.model.channels import Channel
 from aoitorch.model.deployment import Deployment, both_given
@@ -24,6 +25,7 @@ from aoitorch.policies.base import Policy
 from aoitorch.policies.guard import Guarded, GuardSlots
 from aoitorch.policies.table import table_of
 from aoitorch.reporting import terminal
+from aoitorch.reporting.progress_bar import showing_progress
 from aoitorch.runs.channel_report import report_channel
 from aoitorch.runs.config import Device, Seed, pick_device
 from aoitorch.runs.folder import RunFolder, claim
@@ -35,6 +37,7 @@ from aoitorch.settings import Keys, Settings, Whole
 from aoitorch.solvers.base import relative_gap
 from aoitorch.traces.diagnostics import REPLAY_ADVICE
 
+_USUAL_SLOTS, _MOST_SOURCE_SLOTS = 4_000_000, 400_000_000  # many sources average each other out
 _BROKEN_PROMISE = 0.1  # how far a replayed cost may exceed the run's own without a warning
 
 
@@ -49,8 +52,10 @@ class EvaluateConfig(Settings):
     """The channel to simulate on; the mean gains stay the run's unless they are given."""
     deployment: Annotated[Deployment, BeforeValidator(Deployment.parse)] = Deployment()
     """Physical keys that differ from the run's; its rate and powers must stay as they were."""
-    slots: Whole = Field(default=4_000_000, ge=1000, le=10**10, description="1000 to 1e10 slots")
-    """The slots counted in all."""
+    slots: Annotated[Whole, Field(ge=1000, le=10**10)] | Literal["auto"] = Field(
+        default="auto", description="1000 to 1e10 slots, or auto"
+    )
+    """The slots counted in all; auto is 4,000,000, or fewer for over 100 sources."""
     horizon: Whole = Field(default=4000, ge=20, le=10**8, description="20 to 1e8 slots")
     """The slots counted in each independent simulation."""
     replay: StrictBool = Field(default=False, description="true or false")
@@ -62,11 +67,15 @@ class EvaluateConfig(Settings):
 
     @model_validator(mode="after")
     def _check_length(self) -> Self:
-        if "horizon" in self.model_fields_set and self.horizon > max(4000, self.slots):
-            raise InputError(
-                f"horizon={self.horizon} is not allowed: use at most slots={self.slots}"
-            )
+        slots = self.slots_for(sources=1)
+        if "horizon" in self.model_fields_set and self.horizon > max(4000, slots):
+            raise InputError(f"horizon={self.horizon} is not allowed: use at most slots={slots}")
         return self
+
+    def slots_for(self, sources: int) -> int:
+        if self.slots != "auto":
+            return self.slots
+        return min(_USUAL_SLOTS, max(_MOST_SOURCE_SLOTS // sources, self.horizon * FEWEST_COPIES))
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +186,8 @@ def evaluate(
             notes = [note.removesuffix(f"; {REPLAY_ADVICE}") for note in notes]
         if uplink.assumed:
             notes += scaling_warnings(uplink, open_run(config.run)[1].mean_gains)
-        evaluation = measure(policy, uplink, config)
+        with showing_progress(verbose):
+            evaluation = measure(policy, uplink, config)
         evaluation = replace(evaluation, warnings=notes + evaluation.warnings)
         if run:
             run.save_config(config)
@@ -194,7 +204,8 @@ def measure(policy: Policy, uplink: Uplink, config: EvaluateConfig) -> Evaluatio
     """The figures of `evaluate`, and the warnings about them."""
     radio, guard, exact = uplink.radio, config.guard_slots, None
     generator = seeded(config.seed, pick_device(config.device))
-    trials = Trials(policy, uplink, generator, config.slots, config.horizon, guard)
+    slots = config.slots_for(radio.sources)
+    trials = Trials(policy, uplink, generator, slots, config.horizon, guard)
     simulated = trials.simulated()
     replayed = trials.replayed() if config.replay else None
     with suppress(TooLargeError):

@@ -1,7 +1,5 @@
 """One `export` run."""
 
-from collections.abc import Sequence
-from dataclasses import astuple, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +7,22 @@ from pydantic import Field
 
 from aoitorch.errors import InputError
 from aoitorch.files import write_atomically
-from aoitorch.model.channels import Fading
-from aoitorch.model.channels.trace import TraceFading
-from aoitorch.model.uplink import Uplink
+from aoitorch.model.radio import Radio
+from aoitorch.policies.base import Policy
+from aoitorch.policies.guard import GuardSlots
+from aoitorch.policies.index import IndexPolicy
+from aoitorch.policies.randomised import RandomisedPolicy
 from aoitorch.policies.table import table_of
 from aoitorch.reporting import terminal
-from aoitorch.runs.config import Device, flattened, plain
-from aoitorch.runs.evaluate import open_run
+from aoitorch.reporting.progress_bar import showing_progress
+from aoitorch.runs.config import Device
+from aoitorch.runs.evaluate import EvaluateConfig, measure, open_run
+from aoitorch.runs.export_facts import is_basic, listed, problem_facts
 from aoitorch.runs.folder import RunFolder
-from aoitorch.runs.policy_table import policy_table
+from aoitorch.runs.policy_rules import plain_index, plain_randomised
+from aoitorch.runs.policy_table import Facts, PlainPolicy, plain_table
 from aoitorch.runs.store import read_json
 from aoitorch.settings import Keys, Settings
-
-Facts = dict[str, Sequence[object]]
 
 
 class ExportConfig(Settings):
@@ -29,6 +30,8 @@ class ExportConfig(Settings):
 
     run: Path = Field(description="a folder written by solve or train")
     """The run whose policy is written."""
+    guard_slots: GuardSlots = None
+    """A source may save up this many slots' budget, and sends only what it can pay for."""
     device: Device = "auto"
 
 
@@ -39,6 +42,8 @@ class _Reported(Settings):
     aoi_per_source: tuple[float, ...]
     power: tuple[float, ...]
     cap_share: float
+    cost: float | None
+    cost_interval: tuple[float, float] | None
     aoi_ms: float | None
     battery_days: tuple[float | None, ...] | None
     warnings: tuple[str, ...]
@@ -48,74 +53,58 @@ def export(config: ExportConfig | Keys, folder: Path | str, verbose: bool = Fals
     """Write a run's policy as `folder`/policy.csv, and return that path."""
     config = ExportConfig.parse(config)
     policy, uplink = open_run(config.run)
-    uplink.radio.refuse("export", ["traffic", "shadowing", "scheme.subchannels"])
-    if (tabular := table_of(policy)) is None:
-        raise InputError(
-            f"run={config.run} holds a {policy.kind} policy that has no table: export a run of "
-            "solve, or of a tabular agent with few sources"
-        )
-    reported, target = _reported(RunFolder(config.run)), RunFolder(folder)
-    path = target.path / "policy.csv"
+    plain, run, target = (
+        _plain(policy, uplink.radio, config.run),
+        RunFolder(config.run),
+        RunFolder(folder),
+    )
+    if not run.result.exists():
+        raise InputError(f"run={run.path} is unfinished (it has no result.json): resume it first")
+    reported, path = _reported(read_json(run.result), run), target.path / "policy.csv"
     with target.claimed(continuing=True):
         if path.exists():
             raise InputError(f"{path} already exists: choose another hydra.run.dir, or remove it")
-        table = policy_table(tabular, uplink.radio.scheme)
-        facts: Facts = {"aoitorch_policy": [1], "layout": [table.layout]}
-        facts |= {"rows": [len(table.rows)], "table_max_age": [tabular.ages.max_age]}
-        facts |= _system_facts(uplink) | _fading_facts(uplink.fadings, target.path)
-        figures = reported.model_dump(exclude={"warnings"}, exclude_none=True)
-        facts |= {name: _listed(one) for name, one in figures.items()}
-        write_atomically(path, table.text(facts).encode())
+        basic = is_basic(uplink) and plain.layout in ("joint", "per_source")
+        version = 1 if basic and not config.guard_slots else 2
+        facts: Facts = {"aoitorch_policy": [version], "layout": [plain.layout]}
+        facts |= {"rows": [len(plain.table.rows)], **plain.facts}
+        if config.guard_slots:  # the run's own figures are those without the guard
+            with showing_progress(verbose):
+                guarded = measure(policy, uplink, EvaluateConfig.parse(dict(config)))
+            reported, facts["guard_slots"] = _reported(guarded.record(), run), [config.guard_slots]
+        for name, table in plain.others.items():
+            facts[name] = [file := f"policy_{name}.csv"]
+            write_atomically(target.path / file, table.text().encode())
+        facts |= problem_facts(uplink, target.path, version)
+        left_out = {"warnings", *(("cost", "cost_interval") if version == 1 else ())}
+        figures = reported.model_dump(exclude=left_out, exclude_none=True)
+        facts |= {name: listed(one) for name, one in figures.items()}
+        write_atomically(path, plain.table.text(facts).encode())
     if verbose:
         terminal.warn(reported.warnings)
-        terminal.say(f"Wrote {len(table.rows):,} rows ({table.layout} layout) to {path}")
+        terminal.say(f"Wrote {len(plain.table.rows):,} rows ({plain.layout} layout) to {path}")
+        if config.guard_slots:
+            terminal.say(f"Under guard_slots={config.guard_slots} the AoI is {reported.aoi:.5g}.")
     return path
 
 
-def _reported(run: RunFolder) -> _Reported:
-    if not run.result.exists():
-        raise InputError(f"run={run.path} is unfinished (it has no result.json): resume it first")
-    result = read_json(run.result)
+def _plain(policy: Policy, radio: Radio, run: Path) -> PlainPolicy:
+    # A subclass of another kind has a rule of its own.
+    if isinstance(policy, IndexPolicy) and policy.kind in ("index", "round_robin"):
+        return plain_index(policy, radio.scheme)
+    if isinstance(policy, RandomisedPolicy):
+        return plain_randomised(policy)
+    table = table_of(policy)
+    if table is None or (table.groups > 1 and radio.subchannels > 1):
+        raise InputError(
+            f"run={run} holds a {policy.kind} policy that has no table for this problem: export a "
+            "run of solve, or of a tabular agent"
+        )
+    return plain_table(table, radio)
+
+
+def _reported(result: dict[str, Any], run: RunFolder) -> _Reported:
     try:
         return _Reported.parse({name: result.get(name) for name in _Reported.model_fields})
     except InputError as error:
         raise InputError(f"{run.result} is damaged: restore it, or run again") from error
-
-
-def _listed(value: Any) -> Sequence[object]:
-    values = value if isinstance(value, list | tuple) else [value]
-    return ["unlimited" if one is None else one for one in values]
-
-
-def _system_facts(uplink: Uplink) -> Facts:
-    radio = uplink.radio
-    return {
-        "sources": [radio.sources],
-        "rate": [radio.rate],
-        "max_rounds": [radio.ages.max_rounds],
-        "max_age": [radio.ages.max_age],
-        "overflow": [radio.ages.overflow],
-        "weights": radio.weights.tolist(),
-        "power_budget": _listed(radio.stated_budgets),
-        **{key: _listed(one) for key, one in flattened({"scheme": plain(radio.scheme)}).items()},
-        "mean_gain": uplink.mean_gains.tolist(),
-        **({"slot_ms": [radio.units.slot_ms]} if radio.units.slot_ms else {}),
-        **({"power_unit": ["mW"]} if radio.units.in_milliwatts else {}),
-    }
-
-
-def _fading_facts(fadings: Sequence[Fading], folder: Path) -> Facts:
-    """Each source's distribution. A trace's gains go to a file beside the table."""
-    described: dict[Fading, list[object]] = {}
-    for source, fading in enumerate(fadings, start=1):
-        if fading in described:
-            continue
-        described[fading] = [type(fading).__name__.removesuffix("Fading").lower()]
-        if isinstance(fading, TraceFading):
-            name = f"gains_{source}.csv"
-            lines = "\n".join(map(repr, fading.trace.gains.tolist()))
-            write_atomically(folder / name, f"{lines}\n".encode())
-            described[fading].append(name)
-        elif is_dataclass(fading):
-            described[fading] += astuple(fading)
-    return {f"fading_{n}": described[fading] for n, fading in enumerate(fadings, start=1)}

@@ -4,20 +4,27 @@ import json
 import runpy
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import table_simulator
 import torch
-from support import SMALL, keys, result_of
+from support import ROOT, SMALL, correlated_trace, keys, result_of
 
+from aoitorch import api
 from aoitorch.api import InputError, SolveConfig, TrainConfig, solve, train
+from aoitorch.evaluation import calibration
+from aoitorch.evaluation.trials import Trials
 from aoitorch.model.process import Process
+from aoitorch.model.tensors import CPU, seeded
 from aoitorch.policies.turns import HighestIndexPolicy
 from aoitorch.runs.export import ExportConfig, export
 from aoitorch.runs.folder import RunFolder
 from aoitorch.runs.monitor import Monitor
-from aoitorch.runs.store import save_policy
+from aoitorch.runs.store import save_policy, write_json
+from aoitorch.solvers.baselines.scheduler import Scheduler
+from aoitorch.solvers.index.solver import Index
 
 MIXED = "channel=mixed channel.each=[{name:rician,k_factor_db:3},{name:nakagami,m:2}]"
 
@@ -27,19 +34,25 @@ def solved(folder, overrides=""):
     return folder / "run"
 
 
-def check_by_simulation(path, result):
+def check_by_simulation(path, result=None, slots=30_000, precision=0.015, doubt=1e-3):
+    """`doubt` is the relative error of the file's own figures, which must be `result`'s."""
     # -I -S: no site-packages and no checkout, so neither torch nor aoitorch can be imported.
-    line = [sys.executable, "-I", "-S", table_simulator.__file__, str(path), "30000"]
-    batches = np.array(json.loads(subprocess.run(line, capture_output=True, check=True).stdout))
-    expected = np.array([result["aoi"], *result["power"]])
+    line = [sys.executable, "-I", "-S", table_simulator.__file__, str(path), str(slots)]
+    batches = np.array(json.loads(subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout))
+    facts, rows = table_simulator.read(path)
+    expected = np.array(facts["aoi"] + facts.get("cost", facts["aoi"]) + facts["power"], float)
     error = batches.std(0, ddof=1) / np.sqrt(len(batches))
-    assert (np.abs(batches.mean(0) - expected) <= 4 * error + 1e-3 * expected).all()
-    assert (error < 0.015 * expected).all()
-    facts, table = table_simulator.read(path)
-    assert [float(one) for one in facts["aoi"] + facts["power"]] == expected.tolist()
-    assert sum(len(chances) for chances, _ in table.values()) == int(facts["rows"][0])
-    assert all(sum(chances) == pytest.approx(1) for chances, _ in table.values())
-    return facts, [action for _, actions in table.values() for action in actions]
+    assert (np.abs(batches.mean(0) - expected) <= 4 * error + doubt * expected).all()
+    assert (error < precision * expected).all()
+    assert len(rows) == int(facts["rows"][0])
+    if result:
+        assert expected == pytest.approx([result["aoi"], result["cost"], *result["power"]], 1e-12)
+    if "probability" in rows[0]:
+        states = table_simulator.grouped(rows, "source", "round", "age", "shadow")
+        assert list(states) == sorted(states)
+        chances = [sum(row["probability"] for row in own) for own in states.values()]
+        assert chances == pytest.approx([1] * len(states))
+    return facts, rows
 
 
 @pytest.mark.parametrize(
@@ -60,8 +73,103 @@ def check_by_simulation(path, result):
 def test_a_solved_table_gives_the_reported_figures(tmp_path, overrides, shares):
     folder = solved(tmp_path, overrides)
     path = export(ExportConfig(run=folder), tmp_path / "out")
-    _, actions = check_by_simulation(path, result_of(folder))
-    assert shares in [share for _, _, share in actions]  # the case reaches the rule it is here for
+    facts, rows = check_by_simulation(path, result_of(folder))
+    assert facts["aoitorch_policy"] == ["1"]
+    # The case reaches the rule that it is here for.
+    assert shares in [table_simulator.cells(row, "share") for row in rows]
+
+
+FEW = "system.levels=4 system.max_rounds=1 system.max_age=6"
+MARKOV = "shadowing=markov shadowing.gains_db=[-5,2] shadowing.transitions=[[0.6,0.4],[0.2,0.8]]"
+FITTED = "channel=trace shadowing=trace shadowing.states=3 shadowing.smoothing=0.5"
+RANDOM = "traffic=bernoulli traffic.rate=[0.5,0.8]"
+TABLES = {
+    "arrivals": f"{FEW} scheme=hybrid {RANDOM} penalty=deadline penalty.limit=[2,3]",
+    "markov": f"scheme=oma {RANDOM} traffic.buffer=false {MARKOV} penalty=power",
+    "erasure": f"{FEW} scheme=tdma channel=erasure system.power_db=[-5,unlimited]",
+    "fitted": f"{FEW} scheme=tdma system.sources=1 {FITTED}",
+    "guarded queues": f"{FEW} system.sources=3 scheme.subchannels=2 system.rate=0.3 "
+    "system.power_db=-2 system.max_age=4",
+    "guarded splits": f"{FEW} scheme=hybrid system.power_db=3",
+}
+
+
+@pytest.mark.parametrize("case", TABLES)
+def test_every_model_exports_with_its_figures(tmp_path, monkeypatch, case):
+    monkeypatch.setattr("aoitorch.runs.evaluate._USUAL_SLOTS", 32_000)
+    trace = correlated_trace(tmp_path / "a.csv", 500, 0.5) if case == "fitted" else ""
+    config, guard = keys(f"{SMALL} {TABLES[case]} {trace}"), 1 if "guarded" in case else None
+    solution = solve(config)
+    path = api.export({"run": solution, "guard_slots": guard}, tmp_path)
+    result, doubt = (None, 0.015) if guard else (solution.record(), 1e-3)
+    facts, _ = check_by_simulation(path, result, 12_000, 0.04, doubt)
+    assert facts["aoitorch_policy"] == ["2"]
+    assert not guard or float(facts["cost"][0]) > 1.03 * solution.cost
+
+
+def check_decisions(path, policy):
+    """In random states and at random debts, the file's rule sends just what the policy sends."""
+    facts, rows = table_simulator.read(path)
+    rule, generator = table_simulator.Index(facts, rows, path.parent), seeded(0, CPU)
+    sources = [table_simulator.Source(facts, path.parent, n) for n in range(len(policy.price))]
+    picks = torch.randint(policy.ages.count(), (100, len(sources)), generator=generator)
+    state = api.AgeState(*(part[picks, 0] for part in policy.ages.states(1, CPU)))
+    debts = torch.randn(picks.shape, generator=generator, dtype=torch.float64)
+    expected = replace(policy, worth=policy.worth.double()).choose(
+        state, policy.price * debts.exp()
+    )
+    for row, powers in enumerate(expected.power.tolist()):
+        for one in sources:
+            one.round, one.age, *shadow = (int(part[row, one.n]) for part in state)
+            one.shadow, rule.debt[one.n] = 1 + sum(shadow), float(debts[row, one.n])
+        sent = {n: power for n, power, _, _ in rule.act(sources)}
+        assert [sent.get(one.n, 0) for one in sources] == powers
+
+
+MANY = "system.sources=5 system.levels=4 scheme.subchannels=2 system.weights=[1,1,2,2,3]"
+RULES = {
+    "index": f"scheme.max_superposed=2 system.rate=0.5 {MARKOV} system.power_db=[0,9,3,6,9]",
+    "guarded": "scheme=tdma traffic=bernoulli penalty=power system.peak_power_db=11",
+    "oma": "scheme=tdma scheme.subchannels=5",
+    "max_age": "scheme=tdma",
+    "round_robin": "scheme=tdma system.power_db=15",
+    "randomised": f"scheme=tdma {MARKOV}",
+}
+
+
+@pytest.mark.parametrize("case", RULES)
+def test_rules_for_many_sources_export_with_their_figures(tmp_path, monkeypatch, case):
+    """The rule must be the same, not good, so its prices are hardly calibrated."""
+    for name, value in (("_STAGES", ((0.4, 10),)), ("_SHORTEST_RUN", 20), ("_CYCLES_MEASURED", 2)):
+        monkeypatch.setattr(calibration, name, value)
+    monkeypatch.setattr(calibration, "_MOST_COPIES", 4)
+    config = SolveConfig.parse(keys(f"{SMALL} {MANY} {RULES[case]}"))
+    uplink, guard = config.build(), 3 if case == "guarded" else None
+    if case in ("index", "guarded", "oma"):
+        policy = replace(Index().solve(uplink).policy, deal_by_price=case == "index")
+    else:
+        policy = Scheduler.named(case).schedule(uplink).policy
+    if case == "oma":  # learners give each source a subchannel's worth of tables, in its own share
+        config = config.replace(scheme={"name": "oma", "shares": [0.3, 0.2, 0.2, 0.15, 0.15]})
+        uplink = config.build()
+    run, found = RunFolder(tmp_path), Trials(policy, uplink, seeded(0, CPU), 32_000, 500)
+    run.save_setup(config, uplink)
+    save_policy(run.policy, policy)
+    write_json(run.result, found.simulated().record(uplink.radio) | {"warnings": []})
+    monkeypatch.setattr("aoitorch.runs.evaluate._USUAL_SLOTS", 32_000)
+    path = export({"run": tmp_path, "guard_slots": guard}, tmp_path)
+    facts, _ = check_by_simulation(path, None, 6000, 0.05, 0.015)
+    assert facts["layout"] == ["randomised" if case == "randomised" else "index"]
+    if case in ("index", "max_age"):
+        check_decisions(path, policy)
+    if case == "round_robin":  # five sources share two subchannels evenly
+        assert np.ptp(np.array(facts["power"], float)) < 0.01 * float(facts["power"][0])
+
+
+def test_the_first_version_keeps_its_bytes(tmp_path):
+    released = ROOT / "tests/fixtures/released"
+    path = export({"run": released / "solve_joint"}, tmp_path)
+    assert path.read_text() == (released / "export/policy.csv").read_text()
 
 
 def test_a_learned_table_gives_the_reported_figures(tmp_path, monkeypatch):

@@ -1,0 +1,101 @@
+"""The comment lines of an export that describe the problem. docs/export.md defines them."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, is_dataclass
+from pathlib import Path
+from typing import Any
+
+from aoitorch.files import write_atomically
+from aoitorch.model.channels import Fading
+from aoitorch.model.channels.trace import TraceFading
+from aoitorch.model.process import Process
+from aoitorch.model.radio import Radio
+from aoitorch.model.shadowing import ShadowChain
+from aoitorch.model.shadowing.trace import TraceChain
+from aoitorch.model.uplink import Uplink
+from aoitorch.runs.config import flattened, plain
+from aoitorch.runs.policy_table import Facts
+from aoitorch.settings import Settings
+
+
+def is_basic(uplink: Uplink) -> bool:
+    """Whether version 1 of the format can describe the problem."""
+    radio, process = uplink.radio, uplink.radio.ages
+    return (
+        (process.traffic.name, process.penalty.name) == ("rounds", "linear")
+        and process.shadows == radio.subchannels == 1
+        and bool(radio.limited.all())
+        and all(fading.has_gains for fading in uplink.fadings)
+    )
+
+
+def listed(value: Any) -> Sequence[object]:
+    values = value if isinstance(value, list | tuple) else [value]
+    return ["unlimited" if one is None else one for one in values]
+
+
+def problem_facts(uplink: Uplink, folder: Path, version: int) -> Facts:
+    """A trace's gains go to a file in `folder`."""
+    radio, process = uplink.radio, uplink.radio.ages
+    facts = _system_facts(radio) | {"mean_gain": uplink.mean_gains.tolist()}
+    if radio.units.slot_ms:
+        facts["slot_ms"] = [radio.units.slot_ms]
+    if radio.units.in_milliwatts:
+        facts["power_unit"] = ["mW"]
+    if version == 1:
+        facts.pop("scheme.subchannels", None)
+    else:
+        facts |= _keys("traffic", process.traffic) | _keys("penalty", process.penalty)
+    each = _source_facts(uplink.fadings, process, folder)
+    if version > 1 and all(own == each[0] for own in each):
+        return facts | each[0]
+    return facts | {f"{name}_{n}": own[name] for name in each[0] for n, own in enumerate(each, 1)}
+
+
+def _keys(group: str, settings: Settings) -> Facts:
+    flat = flattened({group: plain(settings)})
+    return {key: listed(value) for key, value in flat.items() if value is not None}
+
+
+def _system_facts(radio: Radio) -> Facts:
+    return {
+        "sources": [radio.sources],
+        "rate": [radio.rate],
+        "max_rounds": [radio.ages.max_rounds],
+        "max_age": [radio.ages.max_age],
+        "overflow": [radio.ages.overflow],
+        "weights": radio.weights.tolist(),
+        "power_budget": listed(radio.stated_budgets),
+        **_keys("scheme", radio.scheme),
+    }
+
+
+def _source_facts(fadings: Sequence[Fading], process: Process, folder: Path) -> list[Facts]:
+    described: dict[Fading, list[object]] = {}
+    for source, fading in enumerate(fadings, start=1):
+        if fading in described:
+            continue
+        described[fading] = [type(fading).__name__.removesuffix("Fading").lower()]
+        if isinstance(fading, TraceFading):
+            name = f"gains_{source}.csv"
+            lines = "\n".join(map(repr, fading.trace.gains.tolist()))
+            write_atomically(folder / name, f"{lines}\n".encode())
+            described[fading].append(name)
+        elif is_dataclass(fading):
+            described[fading] += astuple(fading)
+    return [
+        {"fading": described[fading], **(_chain_facts(process.chain(n)) if process.chains else {})}
+        for n, fading in enumerate(fadings)
+    ]
+
+
+def _chain_facts(chain: ShadowChain) -> Facts:
+    if isinstance(chain, TraceChain):
+        return {
+            "shadow_reference_db": [chain.played.trace.mean_db],
+            "shadow_floor_db": [chain.rule.floor_db],
+            "shadow_smoothing": [chain.rule.smoothing],
+            "shadow_edges_db": chain.rule.edges_db,
+        }
+    moves = [chance for row in chain.transitions for chance in row]
+    return {"shadow_gains": chain.gains, "shadow_transitions": moves}
