@@ -10,7 +10,7 @@ from typing import Any
 from hydra.core.override_parser.types import Override
 from omegaconf import OmegaConf
 
-from aoitorch.cli.catalogue import PRESETS, Catalogue, Tree, merged
+from aoitorch.cli.catalogue import CONFIG_DIR, PRESETS, Catalogue, Tree, merged
 from aoitorch.errors import InputError
 
 FILE_KEYS = ("resume", "config")  # in the order in which they apply
@@ -18,8 +18,15 @@ _COMMAND_LINE_ONLY = ("plugins", "hydra", "defaults", *FILE_KEYS, *PRESETS)
 _LARGEST_BYTES = 10**7
 
 
+def _presets() -> dict[str, Path]:
+    return {file.stem: file for file in sorted((CONFIG_DIR / "presets").glob("*.yaml"))}
+
+
 def config_path(name: object) -> Path:
+    """A file, a run folder's settings, or else the preset of that name."""
     path = Path(str(name)).expanduser()
+    if not path.exists() and str(name) in _presets():
+        return _presets()[str(name)]
     return path / "config.yaml" if path.is_dir() else path
 
 
@@ -46,7 +53,8 @@ def _file_keys(name: object) -> Mapping[Any, Any]:
         content = OmegaConf.to_container(OmegaConf.create(path.read_text("utf-8-sig")))
     except OSError as error:
         raise InputError(
-            f"cannot read config={path}: {error.strerror}; give a YAML file or a run folder"
+            f"cannot read config={path}: {error.strerror}; give a YAML file, a run folder, "
+            f"or one of {', '.join(_presets())}"
         ) from error
     except Exception as error:  # YAML's and OmegaConf's errors have no common base
         cause = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())[:160]
