@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -33,5 +33,5 @@ def showing_progress(verbose: bool = True) -> Iterator[None]:
             shown_at, share = time.monotonic(), "" if done is None else f"{done:.0%} done"
             terminal.say(", ".join(filter(None, (stage, share, text))), stderr=True)
 
-    with ExitStack() as stack, progress.listening(show if verbose else None):
+    with ExitStack() as stack, progress.listening(show) if verbose else nullcontext():
         yield
