@@ -1,7 +1,7 @@
 name: model
 levels: 32  # planned with for a source that transmits alone; twice as many under oma
 joint_levels: 14  # planned with when several transmit
-max_entries: 1000000000
+max_entries: 30000000
 dither: 0.3  # chance of a power near the planned one
 probe: 0.03  # share of each budget for tries at any level
 replan_growth: 2.0  # plan anew when the counts have grown by this factor

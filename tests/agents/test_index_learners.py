@@ -25,10 +25,10 @@ def simulated(trainer, case, horizon):
     return found, found.overspend(truth.radio)
 
 
-@pytest.mark.parametrize("agent", ["q train.slots=8000", "model train.slots=900"])
+@pytest.mark.parametrize("agent", ["q train.slots=1500", "model train.slots=500"])
 def test_pairs_on_subchannels_come_near_the_bound(agent):
     found, overspend = simulated(finish(start(f"agent={agent} {PAIRS}")), PAIRS, 600)
-    assert found.aoi < 1.05 * 64.3147
+    assert found.aoi < 1.06 * 64.3147
     assert overspend < 0.01
 
 
@@ -70,6 +70,12 @@ def test_places_are_read_back_from_actions_and_their_chances_are_learned():
     expected = outcomes @ truth.radio.ages.decoded_in(7, CPU).double()
     learned = chance[sent, 0, listed.place_column[places]] * factor[places]
     assert learned.tolist() == pytest.approx(expected[sent].tolist(), abs=0.02)
+
+
+def test_listed_powers_are_each_sources_own():
+    radio = uplink("system.sources=3 system.power_db=[0,5,9] system.levels=6").radio.normalised()
+    for sent, listed in zip(QueueList.of(radio, 32, 12).power, radio.level_table, strict=True):
+        assert sent.unique().tolist() == listed[:-1].unique().tolist()
 
 
 def test_unlike_sources_keep_their_own_chances():

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from learning import finish, start
 from support import SMALL, keys, result_of, uplink
 
 from aoitorch.agents.loop import Trainer
@@ -12,13 +13,14 @@ from aoitorch.api import (
     InputError,
     SolveConfig,
     TrainConfig,
+    UplinkEnv,
     evaluate,
     open_run,
     resume,
     solve,
     train,
 )
-from aoitorch.evaluation.simulation import assess
+from aoitorch.evaluation.simulation import assess, simulate
 from aoitorch.model.tensors import CPU, seeded, uniform
 from aoitorch.runs.store import FORMAT
 from aoitorch.solvers.certified.solver import Certified
@@ -68,9 +70,9 @@ def test_q_comes_close_to_the_optimum_within_the_budgets(scheme):
 
 
 def test_q_learns_an_index_policy_when_the_joint_table_does_not_fit():
-    (found,), link = learned(
-        "scheme=tdma system.sources=3 agent.max_entries=9000 train.slots=200000"
-    )
+    case = "scheme=tdma system.sources=3 agent.max_entries=9000 train.slots=40000"
+    link, (policy,) = config(case).build(), finish(start(case)).agent.freeze()
+    found = simulate(policy, UplinkEnv(link, CPU), seeded(0, CPU), 60_000, 600)
     assert found.overlap_share == 0
     assert found.overspend(link.radio) < 0.01
     assert found.aoi < 1.05 * Certified().solve(link).aoi

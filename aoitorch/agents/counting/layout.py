@@ -11,7 +11,6 @@ from aoitorch.model.radio import Radio
 from aoitorch.model.schemes.tdma import Tdma
 from aoitorch.model.tensors import CPU
 
-MOST_STATES = 200_000  # of one table: its Markov chain is solved dozens of times in a run
 _MOST_JOINT_SOURCES = 6
 _MOST_OWN_AGE = 4000
 _MOST_ODDS = 2_000_000  # contexts × actions × events
@@ -44,7 +43,7 @@ def slots_between_tries(radio: Radio) -> float:
 
 
 def choose_layout(
-    radio: Radio, levels: int, joint_levels: int, most_entries: int, most_actions: int
+    radio: Radio, levels: int, joint_levels: int, most_states: int, most_actions: int
 ) -> Layout | None:
     """None if the tables would be too large. Joint levels are dropped to meet `most_actions`."""
     size, process = 1 if radio.separable else radio.sources, radio.ages
@@ -62,11 +61,8 @@ def choose_layout(
         return radio.scheme.count_choices(size, joint + 1) + size * (len(alone) - joint)
 
     def fits(cap: int, joint: int) -> bool:
-        states = process.capped(cap).count(size)
         odds = process.context_count**size * actions(joint) * process.event_count(size)
-        return (
-            states <= MOST_STATES and states * actions(joint) <= most_entries and odds <= _MOST_ODDS
-        )
+        return process.capped(cap).count(size) <= most_states and odds <= _MOST_ODDS
 
     most = min(joint_levels, radio.idle)
     fewest = min(_FEWEST_JOINT_LEVELS, most)

@@ -53,7 +53,7 @@ class QueueList:
     @classmethod
     def of(cls, radio: Radio, levels: int, joint_levels: int) -> Self:
         solo = replace(radio, peak_power=None).solo_powers_by_shadow()
-        listed, solo = solo[0, 0, :-1], solo[..., spread_levels(radio, levels)]
+        listed, solo = solo[..., :-1].flip(-1), solo[..., spread_levels(radio, levels)]
         count, lengths = solo.shape[-1], queue_lengths(radio) if joint_levels else []
         longest = max(lengths, default=1)
         blocks = [torch.arange(count, device=CPU)[:, None]]
@@ -67,10 +67,9 @@ class QueueList:
             radio.rate * radio.subchannels, everyone.power > 0, everyone.order, solo.dtype
         )
         power = (solo[:, :, None] * (needed.flip(0) / needed[-1])[:, None]).flatten(2)
-        if radio.absolute_levels:
-            power = listed[
-                (listed.log() - power[:1, :1, :, None].log()).abs().argmin(-1)
-            ].expand_as(power)
+        if radio.absolute_levels:  # the nearest listed power
+            borders = (listed[..., 1:] * listed[..., :-1]).sqrt()
+            power = listed.gather(2, torch.searchsorted(borders, power))
         if radio.peak_power is not None:
             on_air = radio.on_air(Transmission.of(power.permute(1, 2, 0))).permute(2, 0, 1)
             power = power.where(on_air <= radio.peak_power[:, None, None] * (1 + 1e-6), torch.inf)

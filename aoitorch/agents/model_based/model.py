@@ -13,13 +13,14 @@ from aoitorch.agents.counting.queues import QueueList
 from aoitorch.agents.counting.schedulers import IndexAgent
 from aoitorch.agents.model_based.index import ModelScheduler
 from aoitorch.agents.model_based.joint import JointModelAgent
-from aoitorch.errors import TooLargeError
+from aoitorch.errors import InputError, TooLargeError
 from aoitorch.model.radio import Radio
 from aoitorch.model.schemes import SubchannelScheme
 from aoitorch.settings import Real, Whole
 
 _JOINT_SLOTS = 100_000
 _INDEX_SLOTS = 20_000  # many sources pool their ACKs
+_ENTRIES_PER_STATE = 150  # mostly its part of each policy that the planner keeps
 _MOST_ACTIONS = 2500  # exploration holds their square
 
 
@@ -36,9 +37,9 @@ class Model(Learner):
     joint_levels: Whole = Field(default=14, ge=0, le=512, description="a whole number, 0 to 512")
     """The levels planned with when several sources transmit."""
     max_entries: Whole = Field(
-        default=10**9, ge=1000, le=10**10, description="a whole number, 1000 to 1e10"
+        default=30_000_000, ge=1000, le=10**10, description="a whole number, 1000 to 1e10"
     )
-    """The limit on states × actions of a joint table."""
+    """The limit on the numbers that one table's planner stores; a joint state takes about 150."""
     dither: Real = Field(default=0.3, ge=0, le=1, description="a probability, 0 to 1")
     """The chance of trying a power near the planned one."""
     probe: Real = Field(default=0.03, ge=0, le=0.5, description="a share, 0 to 0.5")
@@ -63,6 +64,12 @@ class Model(Learner):
                 "this size: lower system.sources, system.max_rounds, system.max_age or "
                 "agent.joint_levels, raise agent.max_entries, or use agent=q"
             )
+        for key in ("change_sigmas", "caution_sigmas"):
+            if getattr(self, key) != Model.model_fields[key].default:
+                raise InputError(
+                    f"agent.{key} is for joint tables, and {radio.sources} sources get an index "
+                    "policy: leave that key out"
+                )
         listed = QueueList.of(radio, self.levels, self.joint_levels)
         own = [ModelScheduler(self, radio, listed, budget.device) for _ in range(budget.replicas)]
         return IndexAgent(
@@ -73,4 +80,5 @@ class Model(Learner):
         )
 
     def _layout(self, radio: Radio) -> Layout | None:
-        return choose_layout(radio, self.levels, self.joint_levels, self.max_entries, _MOST_ACTIONS)
+        limits = self.max_entries // _ENTRIES_PER_STATE, _MOST_ACTIONS
+        return choose_layout(radio, self.levels, self.joint_levels, *limits)

@@ -19,6 +19,7 @@ from aoitorch.settings import Real, Whole
 
 _JOINT_SLOTS = 4_000_000  # enough to know each power to about 0.1%
 _MOST_OWN_TABLES = 128  # under oma; they are learned one by one, and an index policy's all at once
+_ENTRIES_PER_STATE = 60  # its value, successors and odds, and its part of each kept policy
 _SLOTS_PER_ACTION = 800  # some 300 of them try it at random, which gives its odds to about 3%
 
 
@@ -34,9 +35,9 @@ class Q(Learner):
     joint_levels: Whole = Field(default=12, ge=0, le=4096, description="a whole number, 0 to 4096")
     """The levels tried when several sources transmit."""
     max_entries: Whole = Field(
-        default=10**9, ge=1000, le=10**10, description="a whole number, 1000 to 1e10"
+        default=12_000_000, ge=1000, le=4 * 10**8, description="a whole number, 1000 to 4e8"
     )
-    """The limit on states × actions of a joint table."""
+    """The limit on the numbers that one table stores; a joint state takes about 60."""
     epsilon_start: Real = Field(default=1.0, ge=0, le=1, description="a probability, 0 to 1")
     """The chance of a random action at the start, in the environments that explore."""
     epsilon_end: Real = Field(default=0.5, ge=0, le=1, description="a probability, 0 to 1")
@@ -69,5 +70,5 @@ class Q(Learner):
     def _layout(self, radio: Radio, slots: int) -> Layout | None:
         if radio.sources > _MOST_OWN_TABLES:
             return None
-        sizes = self.levels, self.joint_levels, self.max_entries, slots // _SLOTS_PER_ACTION
-        return choose_layout(radio, *sizes)
+        limits = self.max_entries // _ENTRIES_PER_STATE, slots // _SLOTS_PER_ACTION
+        return choose_layout(radio, self.levels, self.joint_levels, *limits)
