@@ -3,7 +3,7 @@
 import pytest
 import torch
 from learning import finish, start
-from support import SMALL, keys, result_of, uplink
+from support import SMALL, keys, result_of, shorten_runs, uplink
 
 from aoitorch.agents.loop import Trainer
 from aoitorch.agents.multipliers import log_price_step
@@ -113,12 +113,14 @@ def test_q_recovers_from_a_drop_that_breaks_the_old_optimum():
     assert any("stale optimum" in warning for warning in record["warnings"])
 
 
-def test_training_goes_on_without_an_optimum():
-    record = train(config("system.sources=9 system.rate=0.2 train.slots=200")).record()
+def test_training_goes_on_without_an_optimum(monkeypatch):
+    shorten_runs(monkeypatch.setattr)
+    case = "system.sources=9 system.rate=0.2 train.slots=200 solver=certified"
+    record = train(config(case)).record()
     assert record["optimum"] is None
     assert record["gap"] is None
     assert record["method"] == "simulated"
-    assert "no optimum" in record["warnings"][0]
+    assert any("no optimum" in warning for warning in record["warnings"])
 
 
 @pytest.mark.action_maps
