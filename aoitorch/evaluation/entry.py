@@ -4,10 +4,12 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from aoitorch.brief import Brief
+
 Status = Literal["ok", "not converged", "over budget", "too large", "refused"]
 
 
-class Entry(BaseModel):
+class Entry(Brief, BaseModel):
     """One policy under one scheme. It has no figures if it was too large, or refused."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")

@@ -60,10 +60,11 @@ def draw_policy(axes: Axes, found: PowerMap, radio: Radio, title: str) -> None:
 
 def draw_ages(axes: Axes, shares: Mapping[int, Tensor], radio: Radio, tail: bool) -> None:
     """For each source by its number, the share of slots past each age, or else at it."""
-    slot_ms = radio.units.slot_ms
+    slot_ms, oldest = radio.units.slot_ms, 0
     for number, own in shares.items():
         older = share_older(own)[1:]
         shown = 1 + int((older >= (_RAREST_SHOWN if tail else 1e-3)).sum())
+        oldest = max(oldest, shown)
         values = (np.where(older > 0, older, np.nan) if tail else own.numpy())[:shown]
         axes.step(
             np.arange(1, shown + 1) * (slot_ms or 1),
@@ -71,6 +72,8 @@ def draw_ages(axes: Axes, shares: Mapping[int, Tensor], radio: Radio, tail: bool
             where="post" if tail else "mid",
             label=f"source {number}",
         )
+    if oldest >= radio.ages.max_age:  # the curves end there only because the model does
+        axes.axvline(oldest * (slot_ms or 1), color=style.GREY, linestyle=":", label="age cap")
     if tail:
         axes.set(yscale="log", ylim=(_RAREST_SHOWN, 1.5))
     axes.set_xlabel(f"age ({'ms' if slot_ms else 'slots'})")

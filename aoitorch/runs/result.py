@@ -1,6 +1,7 @@
 """What the results of solve, train, score and evaluate have in common."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from aoitorch.brief import Brief, Sheet, short
 from aoitorch.envs.batched import UplinkEnv
-from aoitorch.errors import InputError
+from aoitorch.errors import InputError, TooLargeError
 from aoitorch.evaluation.action_maps import Choices, sample_choices
 from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.tail import AgeTail
@@ -72,8 +73,9 @@ class Result(Brief):
         each source used each power in each of its own states.
         """
         frames.pandas()
-        if (table := table_of(self.policy)) is not None:
-            return frames.table_frame(table, self.uplink.radio)
+        with suppress(TooLargeError):
+            if (table := table_of(self.policy)) is not None:
+                return frames.table_frame(table, self.uplink.radio)
         return frames.choices_frame(self._watch(range(self.uplink.radio.sources)))
 
     def age_frame(self) -> "DataFrame":

@@ -147,6 +147,11 @@ def test_the_age_tail_is_geometric():
     assert found.plot_ages(axes(), 1, tail=False).lines[0].get_ydata()[1] == pytest.approx(0.21)
 
 
+def test_a_tail_that_the_cap_cuts_off_says_so():
+    lines = solve(GEOMETRIC | {"system.max_age": 9}).plot_ages(axes()).lines
+    assert (lines[-1].get_label(), lines[-1].get_xdata()[0]) == ("age cap", 9)
+
+
 def test_the_curve_is_drawn_beside_its_references(results):
     trained = results["train"]
     lines = {one.get_label(): one.get_ydata() for one in trained.plot_curve(axes()).lines}
