@@ -15,8 +15,8 @@ from PIL import Image, ImageDraw, ImageFont
 from aoitorch.evaluation.action_maps import Choices
 from aoitorch.reporting.power_map import Array, PowerMap, power_maps
 
-# In pixels, to fit the narrowest card. TensorBoard blurs an image that it has to shrink.
-_WIDTH, _HEIGHT, _LEFT, _BETWEEN = 300, 216, 30, 8
+# In pixels. TensorBoard scales an image to this height, and any scaling garbles its text.
+_WIDTH, _HEIGHT, _LEFT, _BETWEEN = 300, 215, 30, 8
 _TOP, _ROW_HEIGHT, _ROWS, _IDLE_HEIGHT = 32, 6, 21, 12
 _MOST_COLUMNS, _FONT_SIZE = 64, 10
 _COLOURS = np.array([(255, 255, 255), (107, 174, 214), (8, 48, 107)])  # of √probability 0, ½, 1

@@ -26,9 +26,9 @@ from aoitorch.runs.reference_lines import cost_tag, reference_lines
 from aoitorch.runs.scoring import References
 from aoitorch.runs.store import save_record
 
-_MAPS_DURING = (0.02, 0.1, 0.5)  # shares of the run
+_MAPS_DURING = (0.1, 0.5)  # shares of the run
 _MAPPED_SOURCES = 2
-_MAP_AGES, _MAP_STEPS = 15, (100, 600)  # a map watches this many mean ages, within these steps
+_MAP_AGES, _MAP_STEPS = 12, (60, 600)  # a map watches this many mean ages, within these steps
 _OUTCOME_FIELDS = ("aoi", "gap", "overspend", "index_gap", "proven_gap")
 _BAR_WIDTH = 12  # leaves room for the figures in 80 columns
 
