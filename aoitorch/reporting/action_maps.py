@@ -41,6 +41,8 @@ def action_map_card(policies: Mapping[str, Choices], title: str, unit: str) -> I
         pen.rectangle((left - 1, _TOP - 1, left + width, bottom), outline=_INK)
         pen.line((left, floor, left + width, floor), _INK)
         write(left + width / 2, _TOP - 9, name)
+        if not np.nansum(found.sending):
+            write(left + width / 2, (_TOP + floor) / 2, "always idle")
         for age in _ticks(1, oldest):
             x = left + width * (age - 0.5) / oldest
             pen.line((x, bottom, x, bottom + 2), _INK)

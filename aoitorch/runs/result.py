@@ -182,11 +182,7 @@ class Result(Brief):
             loads = [(one.power / radio.budgets)[radio.limited] for one in figures]
             columns["power / budget"] = [_listed(load, ".1%") for load in loads]
         known = {name: one for name, one in self._proof().items() if one is not None}
-        remarks = [
-            f"{name.replace('_', ' ')}: "
-            + (f"{100 * one:.3g}%" if "gap" in name and isinstance(one, float) else short(one))
-            for name, one in known.items()
-        ]
+        remarks = [_remark(name, one) for name, one in known.items()]
         return Sheet(
             f"{type(self).__name__}: {radio.scheme.name}, N = {radio.sources}, "
             f"R = {radio.rate:.4g} bit/s/Hz",
@@ -201,6 +197,12 @@ def _from_zero(name: str, number: int, count: int) -> int:
     if isinstance(number, bool) or number not in range(1, count + 1):
         raise InputError(f"{name}={number} is not allowed: use a whole number from 1 to {count}")
     return int(number) - 1
+
+
+def _remark(name: str, value: object) -> str:
+    if isinstance(value, float):
+        value = f"{100 * value:.3g}%" if "gap" in name else short(value)
+    return f"{name.replace('_', ' ').replace('aoi', 'AoI')}: {value}"
 
 
 def _with_margin(value: float, margin: float | None) -> str:
