@@ -21,7 +21,7 @@ from aoitorch.runs.identity import check_same_traces, check_unchanged
 from aoitorch.runs.monitor import Monitor
 from aoitorch.runs.scoring import References, Score, reference_solver
 from aoitorch.runs.source_files import save_source_files
-from aoitorch.runs.store import load_record, save_policy, write_json
+from aoitorch.runs.store import load_policy, load_record, save_policy, write_json
 from aoitorch.runs.trained import Trained
 from aoitorch.settings import Keys
 from aoitorch.solvers.baselines.scheduler import SCHEDULERS, Scheduler, SchedulerName
@@ -129,8 +129,11 @@ def _run(
             pass
 
     with Monitor(trainer, run, references, stale, verbose) as monitor:
+        finished = trainer.done and run and run.result.exists() and run.policy.exists()
         monitor.train()
         policies = trainer.agent.freeze()
+        if run and finished:  # a later release may freeze the same checkpoint differently
+            policies = [load_policy(run.policy), *policies[1:]]
         score = Score.of(policies, references, device, derived_seed(config.seed, "score"))
         notes = [*notes, *trainer.agent.warnings()]
         prices = trainer.agent.multipliers[0].cpu().double()
@@ -139,7 +142,8 @@ def _run(
         )
         record = trained.record()
         if run:
-            save_policy(run.policy, trained.policy)
+            if not finished:
+                save_policy(run.policy, trained.policy)
             write_csv(run.path / "curve.csv", trainer.curve)
             save_source_files(run.path, references.uplink, score.performance)
             write_json(run.result, record)

@@ -6,7 +6,7 @@ import shutil
 import pytest
 from support import ROOT, result_of, run_forked
 
-from aoitorch.api import InputError, TrainConfig, train
+from aoitorch.api import InputError, TrainConfig, resume, train
 from aoitorch.runs.folder import RunFolder
 from aoitorch.runs.identity import check_unchanged
 
@@ -29,6 +29,13 @@ def on_trace(tmp_path, monkeypatch):
 def test_a_released_run_is_continued_by_its_own_command(on_trace):
     saved = result_of(on_trace)
     assert train(original_keys(on_trace), on_trace).record()["aoi"] == pytest.approx(saved["aoi"])
+
+
+@pytest.mark.parametrize("name", ["model", "dqn"])
+def test_a_finished_run_keeps_its_policy(name, tmp_path):
+    folder = shutil.copytree(RELEASED / name, tmp_path / name)
+    assert resume(folder).aoi == pytest.approx(result_of(RELEASED / name)["aoi"])
+    assert (folder / "policy.pt").read_bytes() == (RELEASED / name / "policy.pt").read_bytes()
 
 
 def test_a_key_that_a_run_lacks_has_its_default(on_trace):
