@@ -13,6 +13,7 @@ from aoitorch.model.radio import Radio
 from aoitorch.model.schemes import SubchannelScheme
 
 _CAP_DISTORTION = 1e-4
+_ROUGH_INTERVAL = 0.25  # of the cost
 BUDGET_MARGIN = 0.01  # a learned policy may overspend by this much
 
 
@@ -119,6 +120,12 @@ class Performance(Brief):
                     else "which may be the simulation's noise: evaluate it with more slots, or "
                     "enforce the budget with guard_slots"
                 )
+            )
+        rare = self.cost_margin is not None and self.cost_margin >= _ROUGH_INTERVAL * self.cost
+        if rare and radio.ages.penalty.quantity != "AoI":
+            found.append(
+                "the simulation met too few costly slots to measure the cost, and its interval may "
+                "be too narrow: simulate more slots (evaluate's slots key, or solver.slots)"
             )
         if not self.settled:
             found.append(

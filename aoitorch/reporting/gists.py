@@ -8,6 +8,7 @@ OTHER = "other warning"
 _GISTS = {
     "too large": "too large",
     "not proven optimal:": "not converged",
+    "too few costly slots": "rough cost",
     "narrowed": "narrowed",
     "is not ranked here": "refused",
     "on the air, above": "above the top level",

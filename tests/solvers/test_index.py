@@ -182,3 +182,9 @@ def test_what_has_no_index_policy_is_refused_by_name(case, named):
 def test_a_size_past_the_limits_is_refused_with_its_remedy():
     with pytest.raises(TooLargeError, match=r"raise scheme\.subchannels"):
         solve(keys(f"{unlike(2000)} scheme=tdma system.levels=4 system.max_age=auto"))
+
+
+def test_a_cost_too_rare_to_simulate_is_flagged():
+    found = indexed("scheme=tdma system.levels=8 system.rate=0.5 penalty=deadline penalty.limit=20")
+    assert found.cost < 1e-4
+    assert any("too few costly slots" in one for one in found.warnings)

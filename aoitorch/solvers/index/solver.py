@@ -22,6 +22,7 @@ from aoitorch.solvers.index.ranking import index_policy
 from aoitorch.solvers.index.relaxation import Relaxation, bound_without_interference, relax
 from aoitorch.solvers.index.subchannels import SubchannelSearch
 
+_NEVER = 1e-7  # a share of slots
 _FINEST_TOLERANCE = 1e-6  # the one-source values are no more exact than this
 
 
@@ -108,8 +109,12 @@ def check_indexable(uplink: Uplink, who: str = "solver=index") -> SubchannelSche
 
 def cycles(relaxed: Relaxation, kinds: Groups) -> Tensor:
     """The mean slots [N] between a source's transmissions, under the relaxed policy."""
-    usage = relaxed.dual.usage.cpu()[kinds.group]
-    return 1 / usage.clamp(min=1 / relaxed.ages.max_age)
+    usage, price = relaxed.dual.usage.cpu(), relaxed.dual.price.cpu()
+    # A source that saves up for longer than the cap needs its true cycle. One that is only crowded
+    # out does not, and one that never sends must not set the length of the runs.
+    cycle = (1 / usage).where(price > 0, (1 / usage).clamp(max=relaxed.ages.max_age))
+    sends = usage > _NEVER
+    return cycle.where(sends, float(cycle[sends].median()) if sends.any() else 1.0)[kinds.group]
 
 
 def _narrowing_note(narrowing: str, approximate: bool) -> str:
