@@ -1,6 +1,7 @@
 """Policies and age distributions as pandas DataFrames. Sources and states count from 1."""
 
 import importlib
+import io
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +12,9 @@ from torch import Tensor
 
 from aoitorch.evaluation.action_maps import Choices
 from aoitorch.evaluation.tail import AgeTail
-from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU
-from aoitorch.policies.table import TablePolicy
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -30,32 +29,8 @@ def pandas() -> Any:
         ) from None
 
 
-def table_frame(policy: TablePolicy, radio: Radio) -> "DataFrame":
-    """A row for each state and each action that is taken in it."""
-    size, joint = policy.group_size, policy.groups == 1
-    states = _state_columns(policy.ages.states(size, CPU))
-    actions = Transmission(*(part[0] for part in policy.actions))
-    if not joint:
-        actions = Transmission.of(policy.actions.power[..., 0].T)  # [A, N]
-    sending = actions.power > 0
-    by_action = {"power": actions.power, "order": actions.order + 1}
-    by_action["share"] = radio.scheme.slot_share(actions) * sending
-    if actions.split.dtype != torch.bool:
-        by_action["subchannel"] = (actions.split + 1) * sending
-    ends, parts = [f"_{n + 1}" * joint for n in range(size)], []
-    for group in range(policy.groups):
-        state, entry = policy.probability[group].nonzero(as_tuple=True)
-        action = policy.choice[group, state, entry]
-        columns = {} if joint else {"source": torch.full_like(state, group + 1)}
-        for n, end in enumerate(ends):
-            columns |= {name + end: part[state, n] for name, part in states.items()}
-        columns["probability"] = policy.probability[group, state, entry]
-        for name, part in by_action.items():
-            columns |= {name + end: part[action, group + n] for n, end in enumerate(ends)}
-        parts.append(_frame(columns))
-    frame = pandas().concat(parts)
-    keys = [name for name in frame if name != "probability"]
-    return frame.groupby(keys, sort=False, as_index=False).sum()[[*frame]]
+def csv_frame(text: str) -> "DataFrame":
+    return pandas().read_csv(io.StringIO(text), float_precision="round_trip")
 
 
 def choices_frame(sources: Sequence[Choices]) -> "DataFrame":

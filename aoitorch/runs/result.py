@@ -20,6 +20,7 @@ from aoitorch.policies.base import Policy
 from aoitorch.policies.table import table_of
 from aoitorch.reporting import frames
 from aoitorch.reporting.power_map import power_maps
+from aoitorch.runs.policy_table import plain_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +76,7 @@ class Result(Brief):
         frames.pandas()
         with suppress(TooLargeError):
             if (table := table_of(self.policy)) is not None:
-                return frames.table_frame(table, self.uplink.radio)
+                return frames.csv_frame(plain_table(table, self.uplink.radio).table.text())
         return frames.choices_frame(self._watch(range(self.uplink.radio.sources)))
 
     def age_frame(self) -> "DataFrame":

@@ -178,6 +178,8 @@ def test_every_kind_of_policy_has_a_frame_and_a_picture(keys, monkeypatch):
     frame = found.policy_frame()
     state = [*frame][: [*frame].index("probability")]
     assert frame.groupby(state)["probability"].sum().to_numpy() == pytest.approx(1)
+    if "traffic" in keys:
+        assert frame.query("round == 0")["power"].max() == 0 < frame["power"].max()
     shadow = found.uplink.radio.ages.shadows
     chances = found.plot_policy(axes(), 2, round=1, shadow=shadow).collections[0].get_array()
     assert chances.sum(0).compressed() == pytest.approx(1)
