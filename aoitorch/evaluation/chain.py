@@ -13,7 +13,7 @@ from aoitorch.evaluation.renewal import RenewalChain
 from aoitorch.evaluation.space import RESTART, Chain, Matrix, StateSpace
 from aoitorch.model.tensors import exact
 
-_MOST_FACTORISED = 1500  # joint states; the factors of several sources fill in fast
+_MOST_FACTORISED = 1500  # states, where the factors fill in
 _MOST_FACTORISED_AS_RESCUE = 60_000
 
 
@@ -49,8 +49,10 @@ class GeneralChain(Chain):
 
     @property
     def _iterates(self) -> bool:
-        large = self.space.sources > 1 and self.space.size > _MOST_FACTORISED
-        return large and "_factors" not in vars(self)
+        """One source's factors stay sparse, unless arrivals and shadowing both move it."""
+        space, ages = self.space, self.space.ages
+        fills_in = space.sources > 1 or (ages.may_be_empty and ages.shadows > 1)
+        return fills_in and space.size > _MOST_FACTORISED and "_factors" not in vars(self)
 
     def _product(self, values: Array) -> Array:
         found = self._events @ self.space.expected(torch.from_numpy(values)).numpy()
@@ -91,5 +93,12 @@ class GeneralChain(Chain):
             sparse.csr_array(one) for one in (np.ones((space.size, 1)), space.start[None])
         )
         matrix = sparse.eye_array(space.size) - moves + ones @ start
-        solve: Callable[[Array, str], Array] = linalg.splu(matrix.tocsc()).solve
-        return solve
+        if space.sources > 1 or not space.ages.may_be_empty:
+            solve: Callable[[Array, str], Array] = linalg.splu(matrix.tocsc()).solve
+            return solve
+        # A waiting update only grows older, so those states are eliminated first, with little fill.
+        # The start comes last: the rows before it are diagonally dominant, and need no pivoting.
+        held, age = (part[:, 0].numpy() for part in space.states[:2])
+        order = np.lexsort((-age, held, held <= 1))
+        factors = linalg.splu(matrix[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0)
+        return lambda right, side: factors.solve(right[order], side)[order.argsort()]
