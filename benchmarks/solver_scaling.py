@@ -1,11 +1,10 @@
-"""Wall time and peak memory of whole `solve` processes, beside `import torch`. POSIX only."""
+"""CPU time and peak memory of whole `solve` processes, beside `import torch`. POSIX only."""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from common import print_header, print_row
@@ -22,6 +21,9 @@ CASES = [
     "system.power_db=-20",
     "system.overflow=wrap",
     "solver=paper",
+    "traffic=bernoulli",
+    "shadowing=lognormal",
+    "penalty=deadline",
     "system.sources=3 system.levels=8 system.max_age=16",
     "system.sources=4 system.levels=4 system.max_rounds=1 system.max_age=16 system.rate=0.5",
     "scheme=oma scheme.shares=optimal system.sources=1000 system.rate=0.003 system.power_db=-25",
@@ -29,23 +31,22 @@ CASES = [
 
 
 def process(*arguments: str) -> tuple[float, int]:
-    """Seconds, and peak resident memory in MB."""
-    start = time.perf_counter()
+    """CPU seconds, and peak resident memory in MB."""
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     _, status, usage = os.wait4(subprocess.Popen([sys.executable, *arguments], **quiet).pid, 0)
     assert status == 0, arguments
-    return time.perf_counter() - start, usage.ru_maxrss // 1024
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss // 1024
 
 
 if __name__ == "__main__":
     baseline, memory = min(process("-c", "import torch") for _ in range(3))
-    print_header("keys", "seconds", "× import torch", "MB", "ages solved", "AoI")
+    print_header("keys", "CPU s", "× import torch", "MB", "ages solved", "cost")
     print_row(["(import torch)", f"{baseline:.1f}", "1.0", memory, "", ""])
-    for case in CASES:
+    for case in sys.argv[1:] or CASES:
         with tempfile.TemporaryDirectory() as folder:
             seconds, memory = process(
                 "-m", "aoitorch.solve", *case.split(), f"hydra.run.dir={folder}"
             )
             result = json.loads((Path(folder) / "result.json").read_text())
         figures = f"{seconds:.1f}", f"{seconds / baseline:.1f}", memory, result["table_max_age"]
-        print_row([case.replace("system.", "") or "(defaults)", *figures, f"{result['aoi']:.4f}"])
+        print_row([case.replace("system.", "") or "(defaults)", *figures, f"{result['cost']:.4f}"])

@@ -41,7 +41,7 @@ class Paths:
         paths = renewal.nonzero()
         self.renewals = len(paths)
         numbers = torch.where(renewal, renewal.cumsum(0) - 1, self.renewals)
-        self.next_renewal = numbers[self.successors]  # [S, 2^N]; B stands for none
+        self.next_renewal = numbers.int()[self.successors]  # [S, 2^N]; B stands for none
 
         # jumps[k] is the state 2^k silent slots later; S stands for the path having ended.
         silent = self.successors[:, 0]
@@ -58,23 +58,22 @@ class Paths:
         self.steps = (paths.flatten() < self.size).nonzero()[:, 0]  # [T], into the flat paths
         self.step_origin = self.steps // paths.shape[1]
         self.step_state = paths.flatten()[self.steps]
-        self.step_target = self.next_renewal.int()[self.step_state]
+        self.step_target = self.next_renewal[self.step_state]
 
 
-_paths = lru_cache(maxsize=3)(Paths)
+_paths = lru_cache(maxsize=2)(Paths)  # a search's own space, and the one that it evaluates on
 
 
 class RenewalChain(Chain):
     def __init__(self, space: StateSpace, outcomes: Tensor) -> None:
         super().__init__(space, outcomes)
         paths = self._paths = _paths(space)
-        self._onward = outcomes * (1 - RESTART)
-        self._silent = torch.nn.functional.pad(self._onward[:, 0], (0, 1))
+        self._silent = torch.nn.functional.pad(outcomes[:, 0] * (1 - RESTART), (0, 1))
         lasting = self._silent.take(paths.states[:, :-1]).cumprod(1)
         self._reach = torch.nn.functional.pad(lasting, (1, 0), value=1.0).take(paths.steps)
         duration = self._along_paths(outcomes.new_ones(paths.size))
         self._mean_duration = duration.mean()
-        flow = self._onward.index_select(0, paths.step_state).mul_(self._reach[:, None])
+        flow = outcomes.index_select(0, paths.step_state).mul_(self._reach[:, None] * (1 - RESTART))
         build = _dense_solver if paths.renewals <= _MOST_DENSE else _sparse_solver
         self._solve = build(paths, flow, duration / self._mean_duration)
 
@@ -100,8 +99,8 @@ class RenewalChain(Chain):
         guess = None if guess is None else guess[paths.origins]
         at_renewal = self._solve(self._along_paths(cost), False, guess, precision)
         gain = at_renewal[0] / self._mean_duration
-        after = pad(at_renewal, (0, 1)).take(paths.next_renewal)
-        value = pad(cost - gain + torch.linalg.vecdot(self._onward, after), (0, 1))
+        after = pad(at_renewal * (1 - RESTART), (0, 1)).index_select(0, paths.next_renewal.view(-1))
+        value = pad(cost - gain + after.view_as(self.outcomes).mul_(self.outcomes).sum(1), (0, 1))
         lasting = self._silent
         for jump in paths.jumps:
             value = value.addcmul(lasting, value.take(jump))

@@ -166,7 +166,7 @@ def kronecker_product(factors: Sequence[Matrix], vector: Tensor) -> Tensor:
     return exact(array.reshape(-1))
 
 
-@lru_cache(maxsize=3)
+@lru_cache(maxsize=2)
 def state_space(ages: Process, sources: int) -> StateSpace:
     return StateSpace(ages, sources)
 

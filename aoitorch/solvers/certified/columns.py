@@ -107,7 +107,8 @@ class Columns:
         if self.symmetry:
             choice, mass = self.symmetry.unfold(self.priced.space, choice, mass)
         policy = TablePolicy.joint(self.ages, problem.actions, choice, mass)
-        ages, listed = problem.ages if self.bounds_hold else self.ages, torch.unique(choice)
+        ages = problem.ages if self.bounds_hold else self.ages
+        listed = choice.flatten().bincount().nonzero()[:, 0]  # the actions that the table keeps
         on_air = None if problem.on_air is None else problem.on_air[listed]
         outcomes = problem.outcomes[listed]
         performance = evaluate_table(policy, outcomes, ages, problem.weights, on_air)

@@ -1,9 +1,11 @@
 """Interchangeable sources, which need one price and about 1/N! of the joint states."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from aoitorch.evaluation.space import StateSpace, state_space
 from aoitorch.model.ages import all_digits, from_digits
@@ -53,17 +55,30 @@ class Symmetry:
         """
         ages, sources = space.ages, space.sources
         own = all_digits(ages.count(), sources, CPU)
-        rotations = [from_digits(own.roll(-turn, 1), ages.count()) for turn in range(sources)]
-        least = torch.stack(rotations).amin(0)
-        row = space.number(state_space(ages, sources).states)
-        turned = self._unsorted(own[least], choice[row])
-        choices = []
-        for _ in rotations:
-            choices.append(turned)
-            for swap in reversed(self.swaps):  # moves each source's part to the next source
-                turned = swap[turned]
-        masses = [mass[row] * (rotation == least)[:, None] for rotation in rotations]
-        return _merged(torch.cat(choices, 1), torch.cat(masses, 1))
+        turns = range(sources)
+        rotations = torch.stack([from_digits(own.roll(-n, 1), ages.count()) for n in turns], 1)
+        least, first = rotations.min(1, keepdim=True)
+        row, shift = space.number(state_space(ages, sources).states), self.swaps[-1]
+        for swap in reversed(self.swaps[:-1]):  # moves each source's part to the next source
+            shift = swap[shift]
+        same = torch.arange(len(shift), device=CPU)
+        shifts = torch.stack([*accumulate(turns[1:], lambda one, _: shift[one], initial=same)])
+        turned, mass = self._unsorted(own[least[:, 0]], choice[row]), mass[row]
+        equal = rotations == least
+        tied = (equal.sum(1) > 1).nonzero()[:, 0]  # few states
+        mixed = _merged(
+            shifts[:, turned[tied]].transpose(0, 1).flatten(1),
+            (equal[tied, :, None] * mass[tied, None]).flatten(1),
+            choice.shape[1],
+        )
+        added = mixed[0].shape[1] - choice.shape[1]
+        choice = shifts[first, turned]
+        choice, mass = (
+            torch.cat([choice, choice[:, :1].expand(-1, added)], 1),
+            pad(mass, (0, added)),
+        )
+        choice[tied], mass[tied] = mixed
+        return choice, mass
 
     def _unsorted(self, own: Tensor, choice: Tensor) -> Tensor:
         """The actions for states [S, N], from those [S, W] for the same states sorted."""
@@ -97,13 +112,13 @@ def _mirror_images(parts: tuple[Tensor, ...], columns: tuple[Tensor, ...]) -> Te
     return images
 
 
-def _merged(choice: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
-    """The same mixtures [S, W] in as few columns as will hold them."""
+def _merged(choice: Tensor, mass: Tensor, fewest: int) -> tuple[Tensor, Tensor]:
+    """The same mixtures [S, W] in as few columns as will hold them, but at least `fewest`."""
     for column in range(1, choice.shape[1]):
         first = (choice[:, : column + 1] == choice[:, column, None]).byte().argmax(1, keepdim=True)
         moved = mass[:, column, None].clone()
         mass[:, column] = 0
         mass.scatter_add_(1, first, moved)
-    mass, kept = mass.topk(int((mass > 0).sum(1).max()), dim=1)
+    mass, kept = mass.topk(max(fewest, int((mass > 0).sum(1).max())), dim=1)
     choice = choice.gather(1, kept)
     return choice.where(mass > 0, choice[:, :1]), mass
