@@ -30,7 +30,7 @@ def pandas() -> Any:
 
 
 def csv_frame(text: str) -> "DataFrame":
-    return pandas().read_csv(io.StringIO(text), float_precision="round_trip")
+    return pandas().read_csv(io.StringIO(text))
 
 
 def choices_frame(sources: Sequence[Choices]) -> "DataFrame":
