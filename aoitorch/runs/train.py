@@ -11,6 +11,7 @@ from aoitorch.errors import InputError, TooLargeError
 from aoitorch.evaluation.performance import Performance
 from aoitorch.evaluation.simulation import assess
 from aoitorch.files import shell_word, write_csv
+from aoitorch.model.scenario import Scenario
 from aoitorch.model.uplink import Uplink
 from aoitorch.reporting import terminal
 from aoitorch.reporting.progress_bar import showing_progress
@@ -56,8 +57,9 @@ def train(
         if run and continuing:
             check_unchanged(run, config)
             check_same_traces(run, uplink)
-            # The stored scheme holds what the solver chose then, such as the shares.
-            uplink = config.replace(scheme=run.settings()["scheme"]).build()
+            # The stored settings hold what was chosen then, such as the shares or a fitted chain.
+            stored = run.load(Scenario)
+            uplink = config.replace(scheme=stored.scheme, shadowing=stored.shadowing).build()
         return _run(config, uplink, run, verbose, fresh=not continuing)
 
 

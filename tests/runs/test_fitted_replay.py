@@ -1,13 +1,16 @@
 """`evaluate` with a fitted chain, with a guard, and on another trace."""
 
+from collections import defaultdict
 from unittest import mock
 
 import numpy as np
 import pytest
+from second_device import imitated
 from support import SMALL, correlated_trace, keys, result_of
 
 from aoitorch import api
 from aoitorch.evaluation.replay import ReplayEnv
+from aoitorch.model.shadowing.trace_fit import StateRule
 from aoitorch.model.tensors import CPU, seeded
 
 LINK = "scheme=tdma system.sources=1 system.levels=8 system.max_rounds=1 system.max_age=60"
@@ -130,3 +133,30 @@ def test_every_model_is_evaluated_on_another_channel(tmp_path, model):
         assert figures.cost == pytest.approx(found.exact.cost, abs=2 * figures.cost_margin)
     guarded = api.evaluate(config | {"slots": 2000, "guard_slots": 3})
     assert guarded.simulated.overspend(guarded.radio) <= 0.01
+
+
+def test_training_continues_on_its_own_fit(tmp_path, monkeypatch):
+    trace = correlated_trace(tmp_path / "a.csv", 500)
+    config = keys(f"{LINK} system.max_age=8 {trace} shadowing=trace train.slots=100")
+    first = api.train(config, tmp_path / "run")
+    other = StateRule(smoothing=0.3, floor_db=-20, edges_db=(0,))
+    monkeypatch.setattr(
+        "aoitorch.model.shadowing.trace._rules", lambda *_: defaultdict(lambda: other)
+    )
+    config["train"]["slots"] = 2 * first.slots
+    again = api.train(config, tmp_path / "run")
+    assert again.record()["shadowing_fit"] == first.record()["shadowing_fit"]
+
+
+def test_mixed_traces_replay_under_a_guard_on_a_second_device(runs, tmp_path):
+    config = keys(f"{SMALL} scheme=oma system.max_age=6 shadowing=trace shadowing.states=2")
+    config["channel"] = {"name": "mixed", "each": [on(runs / "first.csv"), on(runs / "second.csv")]}
+    solution = api.solve(config, tmp_path)
+    with imitated("mps"):
+        found = api.evaluate(
+            {"run": tmp_path, "slots": 1000, "replay": True, "guard_slots": 1, "device": "mps"}
+        )
+    assert found.unguarded.aoi == pytest.approx(solution.aoi)
+    assert (
+        len(found.record()["shadowing_fit"]) == 2 and found.replayed.performance.aoi > solution.aoi
+    )

@@ -8,6 +8,7 @@ import pytest
 from support import SMALL, keys, result_of
 
 from aoitorch import api
+from aoitorch.files import write_csv
 from aoitorch.runs import source_files
 
 ALWAYS = "scheme=oma channel=erasure system.power_db=unlimited system.max_rounds=1"
@@ -60,3 +61,9 @@ def test_many_sources_get_a_short_picture_and_a_bounded_file(tmp_path, monkeypat
     assert last["age"][0] > 1 and last["share_older"] == pytest.approx(0.7 ** last["age"], rel=1e-4)
     assert "worst: source 13" in labels_of(tmp_path / "age_distribution.svg")
     assert "median" in capsys.readouterr().out
+
+
+def test_text_with_commas_loads_as_the_manual_says(tmp_path):
+    write_csv(path := tmp_path / "a.csv", [{"aoi": 1.5, "warnings": 'a, "b" # Δ'}] * 2)
+    cells = np.loadtxt(path, str, delimiter=",", quotechar='"', comments=None, encoding="utf-8")
+    assert cells[:2].tolist() == [["aoi", "warnings"], ["1.5", 'a, "b" # Δ']]
