@@ -30,17 +30,40 @@ class Block(NamedTuple):
     following: AgeState  # [replicas × copies, N], after the last step
 
 
-class Agent(ABC):
+class Checkpointed(ABC):  # noqa: B024 (its subclasses have the abstract methods)
+    """What saves and restores the attributes that it names."""
+
+    # The attributes that change while learning: tensors, numbers, or objects with a state_dict.
+    # A checkpoint can fall between any two steps, and holds only these.
+    learned: ClassVar[tuple[str, ...]] = ()
+
+    def state_dict(self) -> dict[str, Any]:
+        parts = {name: getattr(self, name) for name in self.learned}
+        return {
+            name: part.state_dict() if hasattr(part, "state_dict") else part
+            for name, part in parts.items()
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in self.learned:
+            own = getattr(self, name)
+            if hasattr(own, "load_state_dict"):
+                own.load_state_dict(state[name])
+            elif isinstance(own, Tensor):
+                if own.shape != state[name].shape:
+                    raise ValueError(f"{name} has another shape")
+                setattr(self, name, state[name].to(own.device))
+            else:
+                setattr(self, name, state[name])
+
+
+class Agent(Checkpointed):
     """Sees states, its own powers and ACK/NACK; never gains, the channel or the solver's answer.
 
     The loop steps `replicas × copies` environments at once, replica by replica along the batch
     axis, for `slots // copies` steps. `progress` is the share of those steps already taken. It
     falls back if a run is resumed with more slots. All randomness comes from `generator`.
     """
-
-    # The attributes that change while learning: tensors, numbers, or objects with a state_dict.
-    # A checkpoint can fall between any two steps, and holds only these.
-    learned: ClassVar[tuple[str, ...]] = ()
 
     radio: Radio  # float32, on the device, with the levels that the agent really uses
     copies: int  # parallel environments of each replica
@@ -88,25 +111,6 @@ class Agent(ABC):
     def warnings(self) -> list[str]:
         """What a reader of the result must know about how the agent learned."""
         return []
-
-    def state_dict(self) -> dict[str, Any]:
-        parts = {name: getattr(self, name) for name in self.learned}
-        return {
-            name: part.state_dict() if hasattr(part, "state_dict") else part
-            for name, part in parts.items()
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name in self.learned:
-            own = getattr(self, name)
-            if hasattr(own, "load_state_dict"):
-                own.load_state_dict(state[name])
-            elif isinstance(own, Tensor):
-                if own.shape != state[name].shape:
-                    raise ValueError(f"{name} has another shape")
-                setattr(self, name, state[name].to(own.device))
-            else:
-                setattr(self, name, state[name])
 
 
 class Learner(Named):

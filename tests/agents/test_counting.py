@@ -11,6 +11,7 @@ from support import ROOT, SMALL, correlated_trace, result_of, uplink
 
 from aoitorch import api
 from aoitorch.agents.base import RunPlan
+from aoitorch.agents.counting import released
 from aoitorch.agents.counting.actions import ActionList, Mixture
 from aoitorch.agents.counting.caution import spending
 from aoitorch.agents.counting.chance import Chance
@@ -18,6 +19,7 @@ from aoitorch.agents.counting.estimate import Estimate
 from aoitorch.agents.counting.history import History, surprise
 from aoitorch.agents.loop import threads_for
 from aoitorch.evaluation.simulation import assess
+from aoitorch.model.action import Transmission
 from aoitorch.model.tensors import CPU, exact, seeded
 
 Q, MODEL = "agent=q train.slots=150000", "agent=model train.slots=30000"
@@ -144,6 +146,22 @@ def test_the_counts_of_a_released_model_are_all_kept(tmp_path):
     new = torch.load(folder / "checkpoint.pt")["agent"]["counts"]
     assert torch.equal(new, old[:, [0, 3, 2, 1]])  # trials go by rising power
     assert result_of(folder)["aoi"] == pytest.approx(before["aoi"], rel=0.05)
+
+
+def test_outcome_counts_are_recovered_from_a_released_q_table():
+    config = configured("system.levels=4 system.max_age=8")
+    truth = config.build()
+    radio, (ages, actions) = truth.radio, released._layout(truth.radio, config.agent)
+    outcomes = truth.outcome_probabilities(Transmission(*(part[0] for part in actions)))
+    cost, charge = exact(ages.states(2, CPU).age).sum(1), actions.power[0] @ (1 / radio.budgets)
+    table = exact(0.0).repeat(len(cost), len(outcomes))
+    for _ in range(200):  # the update of format 1
+        values = cost + (table + charge).amin(1)
+        table = table.lerp((values - values[0])[ages.successors(2, CPU)] @ outcomes.T, 0.5)
+    visits = torch.full((1, len(outcomes)), 1000.0)
+    saved = {"table": table[None], "log_price": torch.zeros(1, 2), "visits": visits, "heard": 0}
+    counts = released.of_q(saved, radio, config.agent)[0].counts[0, 0]
+    assert torch.allclose(counts, 1000 * outcomes, atol=0.1)
 
 
 def test_an_agent_that_never_superposes_says_so():

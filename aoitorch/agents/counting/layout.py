@@ -9,8 +9,10 @@ from torch import Tensor
 from aoitorch.model.action import Choice
 from aoitorch.model.radio import Radio
 from aoitorch.model.schemes.tdma import Tdma
-from aoitorch.model.tensors import CPU
+from aoitorch.model.tensors import CPU, exact
 
+_CROWDING = 1.6  # of the quantile levels kept, towards the strong ones, whose powers differ most
+_LEAST_COST = 0.2  # of waiting, as a distant deadline would give 0
 _MOST_JOINT_SOURCES = 6
 _MOST_OWN_AGE = 4000
 _MOST_ODDS = 2_000_000  # contexts × actions × events
@@ -32,7 +34,7 @@ def spread_levels(radio: Radio, count: int) -> Tensor:
     if count >= radio.idle:
         return torch.arange(radio.idle, device=CPU)
     place = torch.linspace(0, 1, count + 1, dtype=torch.float64, device=CPU)
-    place = place if radio.absolute_levels else place[:-1] ** 1.6
+    place = place if radio.absolute_levels else place[:-1] ** _CROWDING
     levels: Tensor = torch.unique((place * (radio.idle - 1)).round().long())
     return levels
 
@@ -40,6 +42,12 @@ def spread_levels(radio: Radio, count: int) -> Tensor:
 def slots_between_tries(radio: Radio) -> float:
     """How long the poorest source must save up for one try at its middle level."""
     return float((radio.solo_powers()[:, radio.idle // 2] / radio.budgets).max())
+
+
+def cost_of_waiting(radio: Radio, slots: float) -> Tensor:
+    """What that many slots of age add to each source's weighted cost [N]: a scale for prices."""
+    ages = exact([[1], [slots + 1]]).expand(-1, radio.sources)
+    return radio.ages.penalty.of(ages).diff(dim=0)[0].clamp(min=_LEAST_COST) * radio.weights
 
 
 def choose_layout(

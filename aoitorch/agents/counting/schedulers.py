@@ -4,7 +4,7 @@ The policy's virtual queues keep the budgets in the long run whatever the tables
 run costs AoI and not power.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -12,11 +12,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from aoitorch.agents.base import Agent
+from aoitorch.agents.base import Agent, Checkpointed
 from aoitorch.agents.counting.chance import ChanceCounts
+from aoitorch.agents.counting.layout import cost_of_waiting
 from aoitorch.agents.counting.place_counts import PlaceCounts
 from aoitorch.agents.counting.queues import QueueList, longest_allowed
 from aoitorch.agents.counting.released import Experience
+from aoitorch.errors import TooLargeError
 from aoitorch.model.action import Transmission
 from aoitorch.model.ages import AgeState
 from aoitorch.model.process import Process
@@ -30,15 +32,17 @@ from aoitorch.policies.index import LEAST_DEBT, IndexPolicy
 # The virtual queue's gain in a cycle, the time from one transmission to the next. It falls as
 # _SETTLING_CYCLES/(cycles so far): quick while the prices are far off, and then with little noise.
 _GAINS, _SETTLING_CYCLES = (0.04, 1.0), 8.0
+_MOST_COUNTS = 2 * 10**7  # sources × columns of all replicas; each takes some 60 bytes
 _MOST_DEBT = 30.0  # only keeps the prices float32
 _CYCLES_TO_REPRICE = 100  # over all copies: their mean debt is then known to a few percent
+_AVERAGING = 3.0  # with fewer cycles, the prices average over about a third of the run so far
 _MOST_REPRICED = 0.6  # of that debt, in one review
 # A source's bill is price × budget, over its `cost_scale`. The cost of noise in the price goes
 # with it, so a small bill allows a quick queue. It never falls too far to rise again soon.
 _USUAL_BILL, _LEAST_BILL = 0.2, 3e-3
 
 
-class Scheduler(ABC):
+class Scheduler(Checkpointed):
     """One replica. A subclass says how it explores, and how it fills the tables."""
 
     learned: ClassVar[tuple[str, ...]] = (
@@ -58,11 +62,7 @@ class Scheduler(ABC):
         self.sums = self.debt.new_zeros(2, radio.sources)  # of debt and of sending, in this period
         self.correction = torch.zeros_like(radio.weights)  # to the log prices
         self.cycle = self.correction + typical_wait(radio, listed)
-        # About what a source's cost grows by when it waits twice as long as usual.
-        ages = torch.stack([torch.ones_like(self.cycle), 2 * self.cycle + 1])
-        self.cost_scale = (
-            radio.ages.penalty.of(ages).diff(dim=0)[0].clamp(min=0.2) * radio.weights / 4
-        )
+        self.cost_scale = cost_of_waiting(radio, 2 * typical_wait(radio, listed)) / 4
         self.steps = self.reviews = 0
 
     @abstractmethod
@@ -120,7 +120,11 @@ class Scheduler(ABC):
             self.debt.zero_()
             return
         cycles = len(self.debt[self.judged]) * self.period / self.cycle
-        share = (cycles / _CYCLES_TO_REPRICE).clamp(min=3 / self.reviews).clamp(max=_MOST_REPRICED)
+        share = (
+            (cycles / _CYCLES_TO_REPRICE)
+            .clamp(min=_AVERAGING / self.reviews)
+            .clamp(max=_MOST_REPRICED)
+        )
         least = _LEAST_BILL * self.cost_scale / (self.policy.price * self.radio.budgets)
         wanted = (self.correction + share * debt).maximum(least.log()).clamp(max=_MOST_DEBT)
         moved = (wanted - self.correction) * self.radio.limited
@@ -142,12 +146,20 @@ class Scheduler(ABC):
         self.places.by_place.index_add_(0, level, heard[sender])
 
     def state_dict(self) -> dict[str, Any]:
-        return Agent.state_dict(self) | {"policy": self.policy.payload()}  # type: ignore[arg-type]
+        return super().state_dict() | {"policy": self.policy.payload()}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        Agent.load_state_dict(self, saved)  # type: ignore[arg-type]
+        super().load_state_dict(saved)
         self.policy = index.restore(saved["policy"])
         self.start_following()
+
+
+def check_room(listed: QueueList, replicas: int) -> None:
+    if listed.power.numel() * replicas > _MOST_COUNTS:
+        raise TooLargeError(
+            "the agent's counts do not fit: lower train.replicas, system.sources, agent.levels or "
+            "scheme.max_superposed"
+        )
 
 
 def typical_wait(radio: Radio, listed: QueueList) -> float:

@@ -20,7 +20,6 @@ from aoitorch.model.tensors import CPU, exact, lookup, uniform
 from aoitorch.policies.base import Policy
 from aoitorch.policies.table import TablePolicy
 
-_MOST_TABLES = 1024  # each is learned by itself
 _MOST_CELLS = 10**7  # states and outcome counts of all tables; each takes some 150 bytes
 
 
@@ -71,7 +70,7 @@ class TableAgent(Agent):
         self.groups, self.size = len(layout.radios), layout.radios[0].sources
         self.tables, grid = self.replicas * self.groups, radio.ages.capped(layout.first_cap).grid
         odds = len(layout.choices.level) * radio.ages.event_count(self.size)
-        if self.tables > _MOST_TABLES or self.tables * (grid.count(self.size) + odds) > _MOST_CELLS:
+        if self.tables * (grid.count(self.size) + odds) > _MOST_CELLS:
             raise TooLargeError(
                 f"the agent's {self.tables} tables do not fit: lower train.replicas, "
                 "system.sources or agent.levels"

@@ -42,6 +42,8 @@ _FINAL_TOLERANCE, _FINAL_ROUNDS = 1e-3, 200
 _AGE_ROOM = 6  # those plans may wait this many times as long as the levels suggest
 _LEAST_ALLOWANCE = 0.5  # of the budget, however much was overspent before
 _MOST_EXPLORATION_ODDS = 10**8
+_FIRST_ACTIONS = 400  # about as many as the planner searches quickly
+_MOST_TABLES = 1024  # each is planned for by itself
 _MOST_SUCCESSORS = 2**23
 
 
@@ -61,7 +63,7 @@ def planner_for(estimate: Estimate, cap: int, tolerance: float, rounds: int) -> 
     process, weights = estimate.process.capped(cap), listed.radio.weights
     problem = Problem(process, weights, actions, estimate.events, starts=starts)
     if not alone.all():  # a sample to start with; the search adds the others that it needs
-        sample = alone | (number[: listed.choices] % (1 + listed.choices // 400) == 0)
+        sample = alone | (number[: listed.choices] % (1 + listed.choices // _FIRST_ACTIONS) == 0)
         problem = replace(problem, first_tried=sample.repeat(len(starts)))
     return Planner(problem, tolerance, CPU, rounds)
 
@@ -81,9 +83,10 @@ class JointModelAgent(TableAgent):
     def __init__(self, settings: "Model", radio: Radio, layout: Layout, run: RunPlan) -> None:
         super().__init__(radio, layout, run, _WINDOWS)
         self.settings, first = settings, self.lists[0]
-        if self.groups * first.choices**2 > _MOST_EXPLORATION_ODDS:
+        if self.tables > _MOST_TABLES or self.groups * first.choices**2 > _MOST_EXPLORATION_ODDS:
             raise TooLargeError(
-                "the tables of agent=model do not fit: lower system.sources or agent.levels"
+                f"the {self.tables} tables of agent=model do not fit: lower train.replicas, "
+                "system.sources or agent.levels"
             )
         self._estimators = [Estimator(listed) for listed in self.lists]
         odds = [exploration_odds(listed, settings.dither, settings.probe) for listed in self.lists]

@@ -10,7 +10,7 @@ from aoitorch.agents.counting import released
 from aoitorch.agents.counting.chance import without_chances
 from aoitorch.agents.counting.layout import Layout, choose_layout
 from aoitorch.agents.counting.queues import QueueList
-from aoitorch.agents.counting.schedulers import IndexAgent
+from aoitorch.agents.counting.schedulers import IndexAgent, check_room
 from aoitorch.agents.model_based.index import ModelScheduler
 from aoitorch.agents.model_based.joint import JointModelAgent
 from aoitorch.errors import InputError, TooLargeError
@@ -71,6 +71,7 @@ class Model(Learner):
                     "policy: leave that key out"
                 )
         listed = QueueList.of(radio, self.levels, self.joint_levels)
+        check_room(listed, budget.replicas)
         own = [ModelScheduler(self, radio, listed, budget.device) for _ in range(budget.replicas)]
         return IndexAgent(
             radio,

@@ -11,13 +11,14 @@ from aoitorch.agents.counting import released
 from aoitorch.agents.counting.chance import without_chances
 from aoitorch.agents.counting.layout import Layout, choose_layout
 from aoitorch.agents.counting.queues import QueueList
-from aoitorch.agents.counting.schedulers import IndexAgent
+from aoitorch.agents.counting.schedulers import IndexAgent, check_room
 from aoitorch.agents.tabular.q_index import QScheduler, run_shape
 from aoitorch.agents.tabular.q_joint import JointQAgent
 from aoitorch.model.radio import Radio
 from aoitorch.settings import Real, Whole
 
 _JOINT_SLOTS = 4_000_000  # enough to know each power to about 0.1%
+_MOST_GAINS = 10**8  # slots × sources of a default run
 _MOST_OWN_TABLES = 128  # under oma; they are learned one by one, and an index policy's all at once
 _ENTRIES_PER_STATE = 60  # its value, successors and odds, and its part of each kept policy
 _SLOTS_PER_ACTION = 800  # some 300 of them try it at random, which gives its odds to about 3%
@@ -52,7 +53,7 @@ class Q(Learner):
 
     def default_slots(self, radio: Radio) -> int:
         if self._layout(radio, _JOINT_SLOTS):
-            return _JOINT_SLOTS
+            return min(_JOINT_SLOTS, _MOST_GAINS // radio.sources)
         return math.prod(run_shape(radio, QueueList.of(radio, self.levels, self.joint_levels)))
 
     def build(self, radio: Radio, budget: RunPlan, generator: torch.Generator) -> Agent:
@@ -60,6 +61,7 @@ class Q(Learner):
         if layout := self._layout(radio, budget.slots):
             return JointQAgent(self, radio, layout, budget)
         listed = QueueList.of(radio, self.levels, self.joint_levels)
+        check_room(listed, budget.replicas)
         return IndexAgent(
             radio,
             [QScheduler(self, radio, listed, budget) for _ in range(budget.replicas)],

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from aoitorch.agents.tabular.q import Q
 
 _REVIEWS = 80  # in a run of the planned length
+_FEWEST_STEPS = 10  # between two reviews, which take about as long as that
+_MOST_WIDENING = 4  # a longer run has up to this many times the copies, and then more steps
 _CYCLES, _STEPS = 200, (2000, 12_000)  # of each copy: its virtual queues need that long to settle
 _VALUES_PER_STEP = 4096  # copies × sources; fewer take no less time
 _MOST_VALUES = 10**7  # in the tables of all replicas
@@ -38,8 +40,9 @@ _CHUNK = 2**19  # Q-values at once
 _AGE_ROOM = 5, 24  # the age cap is this many of the longest waits, and this many slots more
 _SHORTLIST = 16  # queues; the policy's time grows with their number
 _SUBCHANNELS_POLLED = 256  # for that list, in each review
-_VOTE_MEMORY = 0.8
-_RENT_STEP = 3.0  # in steps of `multiplier_step`, at first: the rent starts far off
+_VOTE_MEMORY = 0.8  # from one review to the next, so that a lucky queue is soon dropped
+# In units of `multiplier_step`: long while the rent is far off, and short for the last 30 reviews.
+_RENT_STEPS, _RENT_STEP_FALL = (3.0, 0.5), 0.05
 _LEAST_RENT = 1e-4  # of its first guess, so that it can soon rise again
 
 
@@ -55,10 +58,9 @@ class QScheduler(Scheduler):
     learned: ClassVar[tuple[str, ...]] = (*Scheduler.learned, "values", "visits", "votes", "rent")
 
     def __init__(self, settings: "Q", radio: Radio, listed: QueueList, run: RunPlan) -> None:
-        copies = max(
-            1, min(run.slots // run_shape(radio, listed)[1], 4 * run_shape(radio, listed)[0])
-        )
-        period = max(math.ceil(run.slots / copies / _REVIEWS), 10)
+        usual, steps = run_shape(radio, listed)
+        copies = max(1, min(run.slots // steps, _MOST_WIDENING * usual))
+        period = max(math.ceil(run.slots / copies / _REVIEWS), _FEWEST_STEPS)
         super().__init__(radio, listed, copies, period, run.device)
         self.settings, self._explorers, device = settings, max(1, copies // 2), run.device
         wait, process = typical_wait(radio, listed), radio.ages
@@ -107,9 +109,8 @@ class QScheduler(Scheduler):
         if (slots := int(self.visits[0].sum())) and self.rent:
             # The rent rises while the sources want more subchannels than there are.
             load = float((self.visits * share).sum()) / slots / self.listed.subchannels
-            step = self.settings.multiplier_step * max(
-                _RENT_STEP - 4 * _RENT_STEP * self.reviews / _REVIEWS / 3, 0.5
-            )
+            first, last = _RENT_STEPS
+            step = self.settings.multiplier_step * max(first - _RENT_STEP_FALL * self.reviews, last)
             self.rent *= math.exp(step * min(max(math.log(load + 1e-9), -1), 1))
             self.rent = max(self.rent, _LEAST_RENT * self._first_rent)
         self.visits.zero_()

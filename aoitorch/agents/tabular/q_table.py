@@ -15,11 +15,12 @@ from torch import Tensor
 
 from aoitorch.agents.counting.actions import ActionList, Mixture
 from aoitorch.agents.counting.estimate import Estimate
+from aoitorch.agents.counting.layout import cost_of_waiting
 from aoitorch.evaluation.chain import markov_chain
 from aoitorch.evaluation.space import StateSpace, state_space
 from aoitorch.model.process import Process
-from aoitorch.model.tensors import CPU, exact
-from aoitorch.solvers.certified.master import best_mix
+from aoitorch.model.tensors import exact
+from aoitorch.solvers.certified.master import Array, best_mix
 
 STEP_SIZE = 0.8  # below 1, or the values of a periodic policy would never settle
 _SWEEPS = (8, 256)  # one for each age, so that the values span a whole cycle; within these limits
@@ -82,10 +83,9 @@ class QTable:
         radio, self._first_step = actions.radio, first_step
         self._negligible = _NEGLIGIBLE_COST * float(radio.weights.sum())
         self.values = exact(0.0).repeat(radio.ages.capped(cap).count(radio.sources))
-        # A whole budget is worth about what waiting for half the cap adds to the cost.
-        ages = exact([[1], [cap / 2 + 1]]).expand(-1, radio.sources)
-        worth = radio.ages.penalty.of(ages).diff(dim=0)[0].clamp(min=0.2) / 2
-        self.prices = worth.where(radio.limited, _LEAST_PRICE) * radio.weights / radio.budgets
+        # A whole budget is worth about half of what waiting for half the cap adds to the cost.
+        bill = cost_of_waiting(radio, cap / 2) / 2
+        self.prices = bill.where(radio.limited, _LEAST_PRICE * radio.weights) / radio.budgets
         self.steps = torch.full_like(self.prices, first_step)  # negative while a price falls
         self.budgets = radio.budgets  # what the prices aim at
         self.policies: list[Greedy] = []  # oldest first
@@ -142,7 +142,7 @@ class QTable:
             self.update(estimate, events, may_grow=False)
         return self._mixture(self.policies, self._cheapest_mix())
 
-    def _cheapest_mix(self) -> Any:
+    def _cheapest_mix(self) -> Array:
         """The weights [J] of a mix within the budgets, or failing that of the least overspend."""
         costs = np.array([one.true_cost for one in self.policies]) + self._negligible
         prices = np.zeros(len(self.budgets))
@@ -180,7 +180,7 @@ class QTable:
         power = occupancy @ self.actions.rows.power[rows]
         return Greedy(choice.int(), occupancy.float(), *costs, power)
 
-    def _move_prices(self) -> Any:
+    def _move_prices(self) -> Array:
         """A cutting-plane step within a trust region. Returns the weights [J] of the best mix.
 
         The kept policies bound the dual function from above. The prices go to the top of that
@@ -191,14 +191,14 @@ class QTable:
         costs = np.array([one.cost for one in self.policies]) + self._negligible
         mix = best_mix(costs, _loads(self.policies, self.budgets), (centre / reach, centre * reach))
         moved = exact(mix.prices / centre).log().clamp(-self.steps.abs(), self.steps.abs())
-        onward = moved / self.steps > 0.99
+        onward = moved / self.steps > 0.99  # a whole step, but for rounding
         size = (2 * self.steps.abs()).where(onward, self.steps.abs() / 2)
         self.steps = size.clamp(self._first_step, _LONGEST_STEP).copysign(moved)
         least = _LEAST_PRICE * radio.weights / radio.budgets
         self.prices = torch.maximum(self.prices * moved.exp(), least)
         return mix.weights
 
-    def _cap_matters(self, weights: Any) -> bool:
+    def _cap_matters(self, weights: Array) -> bool:
         cost, true_cost = weights @ np.array([(one.cost, one.true_cost) for one in self.policies])
         excess = (true_cost - cost) / (cost + self._negligible)
         return self.cap < self._largest_cap and excess > _TOLERATED_EXCESS
@@ -210,7 +210,7 @@ class QTable:
         self.values = self.values[rows]
         self.policies = [self._scored(self.policies[-1].choice[rows].long(), estimate)]
 
-    def _mixture(self, policies: list[Greedy], weights: Any) -> Mixture:
+    def _mixture(self, policies: list[Greedy], weights: Array) -> Mixture:
         """One stationary policy with the mix's long-run averages: it mixes the occupancies."""
         used = np.flatnonzero(weights > 0)
         choice = torch.stack([policies[j].choice for j in used], 1).long()
@@ -229,5 +229,5 @@ class QTable:
         self.policies = [Greedy(*one) for one in saved["policies"]]
 
 
-def _loads(policies: list[Greedy], budgets: Tensor) -> Any:
-    return (torch.stack([one.power for one in policies]) / budgets).to(CPU).numpy()
+def _loads(policies: list[Greedy], budgets: Tensor) -> Array:
+    return (torch.stack([one.power for one in policies]) / budgets).numpy()
