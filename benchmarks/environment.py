@@ -9,7 +9,7 @@ from common import print_header, print_row, timed
 from aoitorch.api import Scenario, UplinkEnv
 from aoitorch.model.tensors import CPU, seeded
 
-COPIES, ROUNDS = 32_768, 30
+COPIES, ROUNDS = 32_768, 20
 
 
 def plain_loop(slots: int, power: list[float], order: list[int], gamma: float) -> int:
