@@ -1,5 +1,6 @@
 """The front of every command. Help and mistyped keys are answered before torch is imported."""
 
+import gc
 import io
 import re
 import sys
@@ -22,6 +23,8 @@ from aoitorch.settings import import_installed_plugins
 __all__ = ["CONFIG_DIR", "Failed", "run_command"]
 
 Job = Callable[[dict[str, Any], Path], object]
+# Python's default of 700 spends a tenth of a quick command searching torch's modules for cycles.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _OF_A_MULTIRUN = ("hydra.sweep.", "hydra.sweeper.", "hydra.launcher.")
 
 
@@ -31,6 +34,7 @@ def run_command(name: str, job: Job) -> None:
     A job that returns a float can be searched by Optuna. The exit code is 2 for bad input, and 1
     for a result that failed or a multirun in which a job did.
     """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page lacks most letters
             stream.reconfigure(errors="backslashreplace")
@@ -39,6 +43,7 @@ def run_command(name: str, job: Job) -> None:
         arguments = _checked(keys, Arguments.of(keys, sys.argv[1:]))
         from aoitorch.cli.launch import launch  # imports torch
 
+    gc.freeze()  # the modules live to the end, so no collection need look at them again
     sys.argv[1:] = arguments.for_hydra()
     launch(name, job)
 
