@@ -1,5 +1,7 @@
 """The prices of power: a stochastic search while learning, and a calibration that checks itself."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,9 @@ _SLOTS_PER_INTERVAL = 64  # at least this many make one step of a price, so that
 # with few levels, spending stays flat over wide ranges of a price.
 _CALIBRATION_STEPS = (10.0, 0.15)
 _SETTLING = 0.4  # the share of the calibration that passes before prices and spending are measured
-_SIGMAS = 3.0  # a load this many standard errors above the measured one must still be allowed
+# A load this many standard errors above the measured one must still be allowed. Beyond a few
+# sources the number grows, so that the chance of any overspending stays the same.
+_SIGMAS, _FEW_SOURCES = 3.0, 3
 _ALLOWED_LOAD = 1.007  # the promise is 1.01; the rest is for the bias of averaging the prices
 _LEAST_TARGET = 0.5
 _ELASTICITY = 0.5  # an optimal policy's spending falls at least about as this power of its price
@@ -35,6 +39,7 @@ class Prices(Stateful):
 
     def __init__(self, log_price: Tensor, interval: Tensor, grid: Tensor, copies: int) -> None:
         self.log_price, self.grid, self._batch = log_price, grid, _SLOTS_PER_INTERVAL * interval
+        self._sigmas = math.sqrt(_SIGMAS**2 + 2 * math.log(max(1, len(grid) / _FEW_SOURCES)))
         self.spent, self.heard = torch.zeros_like(grid), torch.zeros_like(grid)
         self.target, self.measuring, self.steps = torch.ones_like(grid), False, 0
         self.loads = grid.new_zeros(copies, len(grid))  # summed over `steps`,
@@ -63,7 +68,7 @@ class Prices(Stateful):
         if not self.measuring and self.steps >= _FEWEST_STEPS:
             # Leave unspent what the measurement to come will be unsure of.
             coming = self._error() * (done / (1 - _SETTLING)) ** 0.5
-            self.target = (_ALLOWED_LOAD - _SIGMAS * coming).clamp(_LEAST_TARGET, 1)
+            self.target = (_ALLOWED_LOAD - self._sigmas * coming).clamp(_LEAST_TARGET, 1)
         self.follow(load, self.grid * between(*_CALIBRATION_STEPS, done))
 
     def _error(self) -> Tensor:
@@ -77,7 +82,9 @@ class Prices(Stateful):
         if not (self.measuring and self.steps):
             return self.log_price, torch.zeros_like(self.grid, dtype=torch.bool)
         (log_price, age), error = self.sums / self.steps, self._error()
-        excess = (self.loads.mean(0) / self.steps + _SIGMAS * error - _ALLOWED_LOAD).clamp(min=0)
-        known = (error < _MOST_ERROR) & (excess < _MOST_CORRECTION + _SIGMAS * error)
+        excess = (self.loads.mean(0) / self.steps + self._sigmas * error - _ALLOWED_LOAD).clamp(
+            min=0
+        )
+        known = (error < _MOST_ERROR) & (excess < _MOST_CORRECTION + self._sigmas * error)
         known &= (_FEWEST_AGES * age).clamp(min=_FEWEST_STEPS) <= self.steps
         return log_price + excess.log1p() / _ELASTICITY, known
