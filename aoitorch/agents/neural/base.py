@@ -16,7 +16,7 @@ from aoitorch.agents.neural import format_1
 from aoitorch.agents.neural.counts import Counts
 from aoitorch.agents.neural.critic import Critic
 from aoitorch.agents.neural.listing import list_queues, narrowing
-from aoitorch.agents.neural.prices import Prices, between
+from aoitorch.agents.neural.prices import ELASTICITY, Prices, between
 from aoitorch.agents.neural.scales import scales_of
 from aoitorch.errors import InputError
 from aoitorch.model.action import Transmission
@@ -38,6 +38,9 @@ _AGE_HEADROOM = 1.25  # the calibration may lead to older ages than the learning
 # A source that saves up for far more than `_LONG_SAVING` slots has a price with this elasticity in
 # the age. One slot of age then weighs ever less, so its price grid shrinks from the widest.
 _MOST_ELASTICITY, _LONG_SAVING, _WIDEST_GRID = 0.3, 10.0, 0.1
+# Rationing some sources lets their rivals spend more. Up to this share of the sources, the rivals'
+# prices rise to offset it; beyond it, all are rationed.
+_MOST_FREED = 0.1
 Price = Annotated[Real, Field(ge=1e-20, le=1e20)]
 
 
@@ -230,11 +233,16 @@ class NeuralAgent(Agent):
         doubtful = ~self.prices.verdict()[1] & (self.queues.power.amax((1, 2)) > self.radio.budgets)
         if self.shared.fixed_multiplier is not None or self._format_1:
             return torch.zeros_like(doubtful)
-        # Holding one source back changes what its rivals spend.
-        return doubtful.any().expand_as(doubtful) if self.queues.subchannels else doubtful
+        return doubtful | (self._freed(doubtful) > _MOST_FREED)
+
+    def _freed(self, rationed: Tensor) -> Tensor:
+        """The share of the channel that these sources [N] may leave to their rivals."""
+        return rationed.float().mean() * (self.queues.subchannels > 0)
 
     def freeze(self) -> list[Policy]:
-        policy, unproven = self._policy(self.prices.verdict()[0]), self._unproven()
+        unproven = self._unproven()
+        raised = self._freed(unproven) / ELASTICITY * ~unproven
+        policy = self._policy(self.prices.verdict()[0] + raised)
         if isinstance(policy, NetworkPolicy) and unproven.any():
             policy = policy.rationed(unproven)
         return [policy.to(CPU)]

@@ -12,13 +12,16 @@ _SLOTS_PER_INTERVAL = 64  # at least this many make one step of a price, so that
 # The calibration's first and last step, in cells of the price grid. The first is long because
 # with few levels, spending stays flat over wide ranges of a price.
 _CALIBRATION_STEPS = (10.0, 0.15)
+# An overspend that persists over some 30 steps lengthens the step again: in cells, by this factor
+# times the fourth power of its mean over its root mean square. Noise alone gives about 0.15.
+_TREND_RATE, _TREND_FACTOR = 0.03, 200.0
 _SETTLING = 0.4  # the share of the calibration that passes before prices and spending are measured
 # A load this many standard errors above the measured one must still be allowed. Beyond a few
 # sources the number grows, so that the chance of any overspending stays the same.
 _SIGMAS, _FEW_SOURCES = 3.0, 3
 _ALLOWED_LOAD = 1.007  # the promise is 1.01; the rest is for the bias of averaging the prices
 _LEAST_TARGET = 0.5
-_ELASTICITY = 0.5  # an optimal policy's spending falls at least about as this power of its price
+ELASTICITY = 0.5  # an optimal policy's spending falls at least about as this power of its price
 # A measurement counts only if it lasts this many steps and this many mean ages, and if its
 # standard error and what it leaves to correct are below these shares of the budget.
 _FEWEST_STEPS, _FEWEST_AGES, _MOST_ERROR, _MOST_CORRECTION = 16, 2.0, 0.1, 0.02
@@ -34,7 +37,7 @@ class Prices(Stateful):
 
     learned = (
         *("log_price", "spent", "heard", "target"),
-        *("measuring", "steps", "loads", "sums"),
+        *("measuring", "steps", "loads", "sums", "trend"),
     )
 
     def __init__(self, log_price: Tensor, interval: Tensor, grid: Tensor, copies: int) -> None:
@@ -44,11 +47,15 @@ class Prices(Stateful):
         self.target, self.measuring, self.steps = torch.ones_like(grid), False, 0
         self.loads = grid.new_zeros(copies, len(grid))  # summed over `steps`,
         self.sums = grid.new_zeros(2, len(grid))  # as are the log prices and the mean ages
+        self.trend = grid.new_zeros(2, len(grid))  # running means of the overspend and its square
 
     def follow(self, load: Tensor, step_size: Tensor | float) -> None:
         """Move each price by the overspend in these slots [B, N], once there are enough."""
         self.spent, self.heard = self.spent + load.sum(0), self.heard + len(load)
         due, mean = self.heard >= self._batch, self.spent / self.heard / self.target
+        if self.steps:  # calibrating
+            moments = torch.stack([mean - 1, (mean - 1).square()])
+            self.trend = self.trend.lerp(moments, _TREND_RATE * due)
         moved = multipliers.log_price_step(self.log_price, mean, step_size)  # type: ignore[arg-type]
         self.log_price = moved.where(due, self.log_price)
         self.spent, self.heard = self.spent * ~due, self.heard * ~due
@@ -69,7 +76,10 @@ class Prices(Stateful):
             # Leave unspent what the measurement to come will be unsure of.
             coming = self._error() * (done / (1 - _SETTLING)) ** 0.5
             self.target = (_ALLOWED_LOAD - self._sigmas * coming).clamp(_LEAST_TARGET, 1)
-        self.follow(load, self.grid * between(*_CALIBRATION_STEPS, done))
+        persistence = self.trend[0].square() / self.trend[1].clamp(min=1e-12)
+        cells = _TREND_FACTOR * persistence.square()
+        cells = cells.clamp(between(*_CALIBRATION_STEPS, done), _CALIBRATION_STEPS[0])
+        self.follow(load, self.grid * cells)
 
     def _error(self) -> Tensor:
         """The standard error [N] of the mean load, from the spread of independent copies."""
@@ -87,4 +97,6 @@ class Prices(Stateful):
         )
         known = (error < _MOST_ERROR) & (excess < _MOST_CORRECTION + self._sigmas * error)
         known &= (_FEWEST_AGES * age).clamp(min=_FEWEST_STEPS) <= self.steps
-        return log_price + excess.log1p() / _ELASTICITY, known
+        # A price that was still rising has a mean that is too low.
+        log_price = log_price.maximum(self.log_price).where(excess > error, log_price)
+        return log_price + excess.log1p() / ELASTICITY, known
