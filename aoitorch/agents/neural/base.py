@@ -174,7 +174,7 @@ class NeuralAgent(Agent):
         if progress >= share:
             self.prices.calibrate(load, state.age, (progress - share) / (1 - share))
             return
-        if self.prices.steps:  # the run was resumed with more slots
+        if self.prices.steps or self.prices.phase:  # the run was resumed with more slots
             self.prices.restart()
         self.counts.add_acks(state, self.entry, decoded, self.critic.shared(decoded))
         self.counts.add_ages(state.age[self.charted], load[self.charted] > 0)

@@ -15,7 +15,11 @@ _CALIBRATION_STEPS = (10.0, 0.15)
 # An overspend that persists over some 30 steps lengthens the step again: in cells, by this factor
 # times the fourth power of its mean over its root mean square. Noise alone gives about 0.15.
 _TREND_RATE, _TREND_FACTOR = 0.03, 200.0
-_SETTLING = 0.4  # the share of the calibration that passes before prices and spending are measured
+# The calibration settles, then measures mean prices, and then holds and checks them. The last two
+# phases start at these shares of it.
+_MEASURE_FROM, _CHECK_FROM = 0.3, 0.8
+_SETTLE, _MEASURE, _CHECK = range(3)
+_FIRST_RISE = 0.25  # in cells, of a held price that clearly overspends; each further rise doubles
 # A load this many standard errors above the measured one must still be allowed. Beyond a few
 # sources the number grows, so that the chance of any overspending stays the same.
 _SIGMAS, _FEW_SOURCES = 3.0, 3
@@ -37,14 +41,15 @@ class Prices(Stateful):
 
     learned = (
         *("log_price", "spent", "heard", "target"),
-        *("measuring", "steps", "loads", "sums", "trend"),
+        *("phase", "known", "rise", "steps", "loads", "sums", "trend"),
     )
 
     def __init__(self, log_price: Tensor, interval: Tensor, grid: Tensor, copies: int) -> None:
         self.log_price, self.grid, self._batch = log_price, grid, _SLOTS_PER_INTERVAL * interval
         self._sigmas = math.sqrt(_SIGMAS**2 + 2 * math.log(max(1, len(grid) / _FEW_SOURCES)))
         self.spent, self.heard = torch.zeros_like(grid), torch.zeros_like(grid)
-        self.target, self.measuring, self.steps = torch.ones_like(grid), False, 0
+        self.target, self.phase, self.steps = torch.ones_like(grid), _SETTLE, 0
+        self.known, self.rise = torch.zeros_like(grid, dtype=torch.bool), _FIRST_RISE * grid
         self.loads = grid.new_zeros(copies, len(grid))  # summed over `steps`,
         self.sums = grid.new_zeros(2, len(grid))  # as are the log prices and the mean ages
         self.trend = grid.new_zeros(2, len(grid))  # running means of the overspend and its square
@@ -60,26 +65,44 @@ class Prices(Stateful):
         self.log_price = moved.where(due, self.log_price)
         self.spent, self.heard = self.spent * ~due, self.heard * ~due
 
-    def restart(self, measuring: bool = False) -> None:
+    def restart(self, phase: int = _SETTLE) -> None:
         """Forget what was measured."""
-        self.measuring, self.steps = measuring, 0
+        self.phase, self.steps = phase, 0
         self.loads, self.sums = torch.zeros_like(self.loads), torch.zeros_like(self.sums)
 
     def calibrate(self, load: Tensor, age: Tensor, done: float) -> None:
         """Take in a step [copies, N] of the frozen policy, the share `done` into calibration."""
-        if self.measuring != (done >= _SETTLING):
-            self.restart(done >= _SETTLING)
+        if self.phase != (phase := (done >= _MEASURE_FROM) + (done >= _CHECK_FROM)):
+            if phase == _CHECK:
+                (self.log_price, self.known), self.rise = self.verdict(), _FIRST_RISE * self.grid
+            self.restart(phase)
         self.steps += 1
         self.loads += load
         self.sums += torch.stack([self.log_price, age.float().mean(0)])
-        if not self.measuring and self.steps >= _FEWEST_STEPS:
+        if phase == _CHECK:
+            self._check()
+            return
+        if phase == _SETTLE and self.steps >= _FEWEST_STEPS:
             # Leave unspent what the measurement to come will be unsure of.
-            coming = self._error() * (done / (1 - _SETTLING)) ** 0.5
+            coming = self._error() * (done / (_CHECK_FROM - _MEASURE_FROM)) ** 0.5
             self.target = (_ALLOWED_LOAD - self._sigmas * coming).clamp(_LEAST_TARGET, 1)
         persistence = self.trend[0].square() / self.trend[1].clamp(min=1e-12)
         cells = _TREND_FACTOR * persistence.square()
         cells = cells.clamp(between(*_CALIBRATION_STEPS, done), _CALIBRATION_STEPS[0])
         self.follow(load, self.grid * cells)
+
+    def _check(self) -> None:
+        """Where spending bends sharply, the mean price need not spend what moving prices did."""
+        if self.steps % _FEWEST_STEPS == 0:
+            over = (
+                self.loads.mean(0) / self.steps - (self._sigmas - 1) * self._error() > _ALLOWED_LOAD
+            )
+            if over.any():
+                self.log_price, self.rise = (
+                    self.log_price + self.rise * over,
+                    self.rise * (1 + over),
+                )
+                self.restart(_CHECK)
 
     def _error(self) -> Tensor:
         """The standard error [N] of the mean load, from the spread of independent copies."""
@@ -89,8 +112,8 @@ class Prices(Stateful):
 
     def verdict(self) -> tuple[Tensor, Tensor]:
         """The log prices [N] to save, and whether each is known to keep its budget."""
-        if not (self.measuring and self.steps):
-            return self.log_price, torch.zeros_like(self.grid, dtype=torch.bool)
+        if self.phase != _MEASURE:
+            return self.log_price, self.known & (self.phase == _CHECK)
         (log_price, age), error = self.sums / self.steps, self._error()
         excess = (self.loads.mean(0) / self.steps + self._sigmas * error - _ALLOWED_LOAD).clamp(
             min=0
