@@ -93,7 +93,7 @@ def learned(study: Study) -> Chart:
         f"runs of q_paper with {slots['q_paper']:,} slots each, and one of q with "
         f"{slots['q'] / 1e6:.2g} million. Best constants: the winner of a search at 0 dB, with "
         f"K = {_BEST_LEVELS}. Charged: normalised powers are counted but the standard ones are "
-        "sent, so it spends far more than its budget."
+        "sent, so it can spend many times its budget."
     )
     return Chart(panels, columns=3, notes=[note, *study.notes], legend_columns=3)
 
