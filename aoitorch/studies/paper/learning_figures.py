@@ -40,13 +40,14 @@ def _run(
     power_db: float,
     episodes: int | None = None,
     selections: bool = False,
+    scored: int | None = None,
     **keys: Any,
 ) -> Run:
     """`agent` is an agent's name, or one of `_VARIANTS`."""
     preset, system = study.preset, {"rate": _RATE, "power_db": power_db}
     training: dict[str, Any] = {"slots": preset.q_slots}
     if agent == "q":
-        keys |= dict(preset.q_keys)
+        keys, scored = keys | dict(preset.q_keys), None  # so that the figures share its runs
     else:
         keys |= {"episode_slots": preset.episode_slots, "stop_change": 0} | _VARIANTS.get(agent, {})
         if agent == _BEST:
@@ -60,7 +61,7 @@ def _run(
         "train": training,
         "seed": study.seed,
     }
-    return watched_run(TrainConfig.parse(problem | more), study.evaluator.cache, selections)
+    return watched_run(TrainConfig.parse(problem | more), study.evaluator.cache, selections, scored)
 
 
 def learned(study: Study) -> Chart:
@@ -100,7 +101,7 @@ def learned(study: Study) -> Chart:
 
 def learning_curves(study: Study) -> Chart:
     def panel(agent: str, rival: Rival) -> Panel:
-        run = _run(study, agent, rival, 0, episodes=1)  # the paper shows one episode
+        run = _run(study, agent, rival, 0, episodes=1, scored=0)  # the paper shows one episode
         problem = study.problem(rival, rate=_RATE, power_db=0)
         optimum, marks, unit, units = study.evaluator.optimum(problem), run.marks, 1e6, "millions"
         if agent != "q":
@@ -115,7 +116,7 @@ def learning_curves(study: Study) -> Chart:
             best, label = optimum.value, "mean sum AoI so far (slots)"
             series = [
                 Series(f"run {n + 1}", [Point(m.slots / unit, sum(m.aoi[n])) for m in marks], look)
-                for n, look in zip(range(len(run.policies)), itertools.cycle(_RUN_LOOKS))
+                for n, look in zip(range(len(marks[0].aoi)), itertools.cycle(_RUN_LOOKS))
             ]
         level = [Point(slots / unit, best, optimum.warnings) for slots in (0, marks[-1].slots)]
         series.append(Series("optimal", level, _OPTIMUM_LOOK))
@@ -170,7 +171,7 @@ def multipliers(study: Study) -> Chart:
         ]
         readings += [("charged", "charged", style.PURPLE)] * (agent == "q_paper")
         for normalised, name, colour in readings:
-            run = _run(study, agent, rival, 0, episodes, normalised_powers=normalised)
+            run = _run(study, agent, rival, 0, episodes, scored=1, normalised_powers=normalised)
             for n, line in enumerate(("-", "--")):
                 points = [Point(m.slots / unit, m.multipliers[0][n]) for m in run.marks]
                 frozen = run.policies[0]  # its figures and warnings go with the last point

@@ -38,11 +38,15 @@ class Run(BaseModel):
     selections: dict[str, Selections]  # of source 1, by window; empty unless asked for
 
 
-def watched_run(config: TrainConfig, cache: Cache, selections: bool = False) -> Run:
-    return cache.get(Run, [identity(config), selections], _CODE, lambda: _run(config, selections))
+def watched_run(
+    config: TrainConfig, cache: Cache, selections: bool = False, scored: int | None = None
+) -> Run:
+    """`scored` limits how many replicas' policies are evaluated, which can outlast a short run."""
+    settings = [identity(config), selections, scored]
+    return cache.get(Run, settings, _CODE, lambda: _run(config, selections, scored))
 
 
-def _run(config: TrainConfig, selections: bool) -> Run:
+def _run(config: TrainConfig, selections: bool, scored: int | None) -> Run:
     uplink, device = config.build(), pick_device(config.device)
     trainer = Trainer(uplink, config.agent, config.train, config.seed, device)
     agent, replicas, sources = trainer.agent, config.train.replicas, uplink.radio.sources
@@ -67,7 +71,8 @@ def _run(config: TrainConfig, selections: bool) -> Run:
                 prices = agent.multipliers.tolist() if step == last else prices
                 marks.append(Mark(slots=step * agent.copies, aoi=aoi.tolist(), multipliers=prices))
     seed = derived_seed(config.seed, "score")
-    scores = [assess(policy, uplink, device, seed) for policy in agent.freeze()]
+    policies = [] if scored == 0 else agent.freeze()[:scored]
+    scores = [assess(policy, uplink, device, seed) for policy in policies]
     return Run(
         policies=[entry_of(config.agent.name, score, uplink, agent.warnings()) for score in scores],
         marks=marks,
