@@ -62,6 +62,7 @@ def picture(runs: dict[str, list[list[Outcome]]], best: float, note: str) -> Fig
     handles.append(Line2D([], [], color="black", ls="none", marker="o", mfc="white", label=label))
     axes.set_xscale("log")
     axes.set_yscale("symlog", linthresh=LINEAR_UNDER, linscale=0.3)
+    axes.set_ylim(min(0, 2 * axes.dataLim.y0), 2 * axes.dataLim.y1)
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}%"))
     axes.set(xlabel="slots of training", ylabel="AoI of the saved policy, above the optimum")
@@ -92,8 +93,8 @@ if __name__ == "__main__":
             print_row([name, found[0].slots, *cells, f"{overspend(found):+.1%}"])
     note = (
         f"{options.scheme}, two Rayleigh sources, R = 1.5, 0 dB; the optimum at K = 128 is "
-        f"{best:.4f}. Each marker is the median of {options.seeds} seeds, evaluated exactly, and "
-        "its bar spans them all. A policy that overspends is no fair rival to the optimum."
+        f"{best:.4f}. Each marker is the median of {options.seeds} seeds, and its bar spans "
+        "them all. A policy that overspends is no fair rival to the optimum."
     )
     options.folder.mkdir(parents=True, exist_ok=True)
     style.save_figure(picture(runs, best, note), options.folder, "gap-against-slots")

@@ -20,7 +20,7 @@ CACHE_HELP = "a folder for finished runs; it knows them by their keys alone, not
 class Outcome(BaseModel):
     """A load is the largest power/budget of any source."""
 
-    aoi: float  # of the saved policy, evaluated exactly
+    aoi: float  # of the saved policy, on the true channel
     load: float
     learning_aoi: float  # over the last tenth of the run, exploration included
     learning_load: float
