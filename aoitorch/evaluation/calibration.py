@@ -23,6 +23,8 @@ GAIN_PER_CYCLE = 0.03
 # Stages of (gain per cycle, cycles). Each ends at the mean price of its last half.
 _STAGES = ((0.4, 30), (0.1, 50))
 _CYCLES_IN_A_TRIAL, _CYCLES_MEASURED = 40, 250
+# However few slots are asked for, a run is this long, or the start state would flatter it.
+_FEWEST_CYCLES, _FEWEST_SLOTS = 80, 200
 _VALUES_PER_STEP = 4096  # fewer cost no less time, as torch's overhead then dominates
 _FEWEST_COPIES, _MOST_COPIES = 4, 256
 _SHORTEST_RUN, _LONGEST_RUN = 1500, 120_000  # slots
@@ -93,11 +95,15 @@ def measured(
     """The policy's figures from a fresh simulation, long enough to show every budget kept.
 
     While a source seems to overspend, the runs are made longer and its virtual queue quicker.
-    `slots`, over all runs, sets the first attempt's length. `bound` is only for the progress bar.
+    `slots`, over all runs, sets the first attempt's size: fewer give fewer runs before they give
+    short ones. `bound` is only for the progress bar.
     """
     env, radio, copies = UplinkEnv(uplink, device), uplink.radio, copies_for(len(cycle))
     horizon = max(_SHORTEST_RUN, math.ceil(_CYCLES_MEASURED * _longest(cycle)))
-    horizon = horizon if slots is None else max(20, slots // copies)
+    if slots is not None:
+        shortest = max(_FEWEST_SLOTS, math.ceil(_FEWEST_CYCLES * _longest(cycle)))
+        copies = min(copies, max(_FEWEST_COPIES, slots // shortest))
+        horizon = max(shortest, slots // copies)
     for attempt in range(1, _MOST_ATTEMPTS + 1):
         found = simulate(policy, env, seeded(seed + attempt, device), 1, horizon, copies, bound)
         if found.overspend(radio) <= BUDGET_MARGIN or attempt == _MOST_ATTEMPTS:
@@ -105,5 +111,6 @@ def measured(
         excess = found.power / radio.budgets - 1
         gain = policy.gain * torch.where(excess > BUDGET_MARGIN / 2, 2.0, 1.0)
         price = policy.price * (1 + excess.clamp(0, 1))
-        policy, horizon = replace(policy, gain=gain, price=price), min(2 * horizon, _LONGEST_RUN)
+        policy = replace(policy, gain=gain, price=price)
+        horizon = max(horizon, min(2 * horizon, _LONGEST_RUN))
     return policy, found

@@ -39,6 +39,7 @@ class Auto(Certified):
             other = index.solve(uplink, device)
         except InputError:
             return found
-        best = other if other.usable and other.cost < found.cost else found
+        doubt = other.performance.cost_margin or 0.0
+        best = other if other.usable and other.cost + doubt < found.cost else found
         bound = max(found.lower_bound or 0.0, other.lower_bound or 0.0)
-        return replace(best, lower_bound=bound, narrowed_bound=None, within_budgets=True)
+        return replace(best, lower_bound=bound, within_budgets=True)

@@ -134,7 +134,7 @@ def _best_mix(power: Tensor, chance: Tensor, allowed: Tensor) -> tuple[Tensor, T
 
 def _divide(cost: Tensor, share: Tensor, count: Tensor, subchannels: int) -> Tensor:
     """Each kind's best option [n, 1] at the least rent for which their shares fit."""
-    low, high = -40.0, 60.0  # in log rent
+    low, high = -60.0, 120.0  # in log rent; the dearest legal cost is about e^83
     reachable = share.isfinite()
     for _ in range(50):
         middle = (low + high) / 2

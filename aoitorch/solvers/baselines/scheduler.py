@@ -55,14 +55,19 @@ class Scheduler(Solver):
             details |= baseline_fields(index=best.performance) | {"index_gap": gap}
         else:
             details |= {"optimum": best.cost, "gap": gap}
-        narrowing = [note for note in best.notes if "narrowed" in note]
+        caveats = [note for note in best.notes if "narrowed" in note]
+        if best.solver != "index" and not best.converged:
+            caveats.append(
+                f"not proven optimal: the gap is to a cost of {best.cost:.6g}, and the optimum may "
+                "be as low as lower_bound; solver=auto says what to change"
+            )
         return replace(
             best,
             policy=policy,
             performance=performance,
             converged=False,
             within_budgets=performance.overspend(best.uplink.radio) <= BUDGET_MARGIN,
-            notes=(*narrowing, *notes),
+            notes=(*caveats, *notes),
             details=details,
             solver=self.name,
         )

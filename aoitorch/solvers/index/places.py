@@ -22,6 +22,7 @@ _LEVELS_KEPT = 24, 8, 8
 _LONGEST_QUEUE, _LONGEST_INTEGRATED = 48, 3
 _STEEPEST_LADDER = 1e4  # a longer queue needs more than this times the power of a lone source
 _MISMATCH = 10**0.2  # a listed power stands for a wanted one up to 2 dB away
+_MOST_FACTOR = 1e15  # for a level that hardly ever decodes alone; more would overflow a float32
 _GRID_STEP = 1.03  # between the powers of the interference-free relaxation
 
 
@@ -57,6 +58,11 @@ class Menu:
     narrowing: str = ""  # how queues or levels were left out, if they were
     approximate: bool = False  # whether the interference is only that of a typical source
 
+    @property
+    def complete(self) -> bool:
+        """Whether a bound over these places holds for every policy."""
+        return not (self.narrowing or self.approximate)
+
 
 def menu_of(uplink: Uplink, kinds: int) -> Menu:
     """The places of an uplink, which may hold one source for each of a larger network's kinds."""
@@ -90,7 +96,9 @@ def menu_of(uplink: Uplink, kinds: int) -> Menu:
     if radio.absolute_levels:
         nearest = solo[0, 0, (solo[0, 0, :, None, None, None] / power).log().abs().argmin(0)]
         power = nearest.where((nearest / power).log().abs() <= math.log(_MISMATCH), torch.inf)
-    factors = [_interference(scheme, rate, wanted[one], fading).flatten() for one in queues]
+    # Alike sources get exact odds from their chance at the power sent, which is never 0 where the
+    # place's is not. For others, the level's chance without its ladder is the closer guide.
+    factors = [_interference(scheme, rate, wanted[one], fading, alike).flatten() for one in queues]
     lengths = torch.cat([torch.full((len(one),), one.shape[1], device=CPU) for one in queues])
     places = Places(
         torch.cat([alone.level, column + count]),
@@ -98,7 +106,8 @@ def menu_of(uplink: Uplink, kinds: int) -> Menu:
         torch.cat([alone.queue, torch.repeat_interleave(lengths) + count]),
         count,
     )
-    sent, own = torch.cat([solo, power], -1), torch.cat([solo, power / ladder], -1)
+    sent = torch.cat([solo, power], -1)
+    own = torch.cat([solo, power if alike else power / ladder], -1)
     return Menu(*_allowed(uplink, sent, own), places, narrowing, not alike)
 
 
@@ -181,8 +190,13 @@ def _queues(
     return found, ", ".join(cuts)
 
 
-def _interference(scheme: Noma, rate: float, alone: Tensor, fading: Fading) -> Tensor:
-    """Each place's chance [queues, length] over its level's chance alone, from solo mean SNRs."""
+def _interference(
+    scheme: Noma, rate: float, alone: Tensor, fading: Fading, as_sent: bool
+) -> Tensor:
+    """Each place's chance [queues, length] over that without interference, from solo mean SNRs.
+
+    The latter is taken at the power sent if `as_sent`, and otherwise at the solo level.
+    """
     length = alone.shape[1]
     snr = alone * 2 ** (rate * exact(torch.arange(length - 1, -1, -1, device=CPU)))
     if scheme.order == "adaptive":
@@ -191,4 +205,5 @@ def _interference(scheme: Noma, rate: float, alone: Tensor, fading: Fading) -> T
     else:
         order = torch.arange(length, device=CPU).expand(snr.shape)
         chance = sic_odds.stage_chances(rate, snr, order, [fading] * length, scheme.link)
-    return chance / fading.survival(sic.sinr_threshold(rate) / alone).clamp(min=1e-300)
+    free = fading.survival((sic.sinr_threshold(rate) / (snr if as_sent else alone)).nan_to_num())
+    return (chance / free).nan_to_num(0, 0).clamp(max=_MOST_FACTOR)  # 0 where a power overflows

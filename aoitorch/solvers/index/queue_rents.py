@@ -5,6 +5,7 @@ working set. Its duals are prices, at which the kinds find better policies. A qu
 when the sources would together pay more for its places than a subchannel costs.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from aoitorch import progress
+from aoitorch.errors import InputError
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.solvers import linear
 from aoitorch.solvers.index.dual import Dual
@@ -27,6 +29,8 @@ _MOST_ROUNDS_FOR_A_SET = 12
 _QUEUES_ADDED = 6
 _COLUMNS_PER_ROW = 10
 _TINY = 1e-9  # smaller entries are left out of the programme
+# HiGHS's options. Where one method fails, the next is tried.
+_METHODS: tuple[dict[str, str], ...] = ({"presolve": "off"}, {}, {"solver": "ipm"})
 _RARE = 1e-5  # a state this rare makes no bid, and a queue this rare is not in use
 
 
@@ -123,13 +127,22 @@ def _minimise(
     column, row = (columns.abs() > _TINY).nonzero().T.int().contiguous().numpy()
     count, rows, none = *columns.shape, np.zeros(0, dtype=np.int32)
     starts = np.searchsorted(column, np.arange(count)).astype(np.int32)
-    solver = linear.quiet_solver(presolve="off", small_matrix_value=_TINY)
-    linear.checked(solver.addRows(rows, lower, upper, 0, none, none, np.zeros(0)), "the rows")
     least, most, entries = np.zeros(count), np.full(count, np.inf), columns.numpy()[column, row]
-    added = solver.addCols(count, costs.numpy(), least, most, len(row), starts, row, entries)
-    linear.checked(added, "the columns")
-    found = linear.run(solver)
-    return exact(found.col_value), exact(found.col_dual), exact(found.row_dual)
+    for options in _METHODS:
+        with suppress(linear.LinearProgrammeError):
+            solver = linear.quiet_solver(small_matrix_value=_TINY, **options)
+            added = solver.addRows(rows, lower, upper, 0, none, none, np.zeros(0))
+            linear.checked(added, "the rows")
+            added = solver.addCols(
+                count, costs.numpy(), least, most, len(row), starts, row, entries
+            )
+            linear.checked(added, "the columns")
+            found = linear.run(solver)
+            return exact(found.col_value), exact(found.col_dual), exact(found.row_dual)
+    raise InputError(
+        "the linear programme that prices the queues could not be solved: narrow the spread of "
+        "system.weights and system.power_db, raise solver.tolerance, or use scheme=tdma"
+    )
 
 
 def _summing_to(places: Places, rents: Tensor, rent: float) -> Tensor:

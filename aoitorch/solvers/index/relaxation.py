@@ -40,7 +40,7 @@ class Relaxation:
     ages: Process  # as far as the tables go
     menu: Menu
     merit: Tensor | None  # [queues] how well each suits the sources, if any are superposed
-    power_bill: float  # Σ price × budget
+    power_bill: float  # Σ price × budget, over the sources that have one
 
 
 def relax(
@@ -101,7 +101,9 @@ def relax(
                 dual = dual._replace(bound=bound - subchannels * dual.rent)
             some = sources
         if not (can_grow and _near_cap(dual)):
-            bill = float(some.count @ (dual.price * some.budget))
+            limited = uplink.radio.limited[kinds.chosen].to(device)
+            limited = limited[chosen] if len(some.count) < len(limited) else limited
+            bill = float(some.count @ (dual.price * some.budget * limited))
             return Relaxation(max(0.0, dual.bound), dual, process.capped(cap), menu, merit, bill)
         cap = larger
 

@@ -33,7 +33,7 @@ class Index(Solver):
     slots: Whole | None = Field(
         default=None, ge=1000, le=10**10, description="1000 to 1e10 slots, or null for enough"
     )
-    """How many slots are simulated to measure the policy, over all runs."""
+    """How many slots measure the policy, over all runs; more if four runs need more to settle."""
     seed: Whole = Field(default=0, ge=0, lt=2**62, description="a whole number from 0")
     """The seed of that simulation."""
 
@@ -48,12 +48,10 @@ class Index(Solver):
             solution = search.best(lambda fixed: self._solve(fixed, kinds, device))
         else:
             solution = self._solve(uplink, kinds, device)
-        bound = solution.lower_bound or 0.0
         fixed = baseline_fields(fixed_power=fixed_power(solution.uplink))
-        doubt = solution.performance.cost_margin or 0.0
         return replace(
             solution,
-            converged=solution.usable and solution.cost + doubt <= bound * (1 + self.tolerance),
+            converged=_is_proven(solution, self.tolerance),
             details=solution.details | fixed,
         )
 
@@ -66,7 +64,7 @@ class Index(Solver):
         menu = menu_of(own, len(kinds.count))
         relaxed = relax(uplink, kinds, menu, radio.subchannels, self._tolerance, device)
         bound, narrowed, notes = relaxed.bound, None, []
-        if menu.narrowing or menu.approximate:
+        if not menu.complete:
             narrowed = None if menu.approximate else bound
             bound = bound_without_interference(uplink, kinds, device).bound
             notes.append(_narrowing_note(menu.narrowing, menu.approximate))
@@ -91,6 +89,16 @@ class Index(Solver):
             details={"subchannel_price": relaxed.dual.rent, "table_max_age": policy.ages.max_age},
             solver=self.name,
         )
+
+
+def _is_proven(solution: Solution, tolerance: float) -> bool:
+    """Whether the cost's whole interval is that close to the bound.
+
+    A cost that is measured further below the bound shows a lucky or a short run, not an optimum.
+    """
+    found, bound = solution.performance, solution.lower_bound or 0.0
+    close = abs(found.cost - bound) + (found.cost_margin or 0.0) < tolerance * bound
+    return close and found.settled and found.overspend(solution.uplink.radio) <= tolerance
 
 
 def check_indexable(uplink: Uplink, who: str = "solver=index") -> SubchannelScheme:

@@ -16,12 +16,18 @@ from aoitorch.model.uplink import Uplink
 from aoitorch.solvers.base import Solution
 from aoitorch.solvers.index.kinds import Groups, only_these
 from aoitorch.solvers.index.places import Menu, interference_free, menu_of
-from aoitorch.solvers.index.relaxation import ROUGH_TOLERANCE, Relaxation, relax
+from aoitorch.solvers.index.relaxation import (
+    ROUGH_TOLERANCE,
+    Relaxation,
+    bound_without_interference,
+    relax,
+)
 
 _MOST_SOURCES_FOR_EVERY_COUNT = 12
 _FINEST_STEP = 1.12  # between the counts that are tried; the cost is flat near the best one
 _MOST_SIMULATED = 3
 _MOST_BOUNDS = 10
+_AS_TIGHT = 0.97  # a bound for every L this close to that for the chosen one needs no warning
 
 
 class SubchannelSearch:
@@ -44,8 +50,10 @@ class SubchannelSearch:
                 found[count] = solve(self.uplink.with_subchannels(count))
         count = min(found, key=lambda one: (not found[one].usable, found[one].cost))
         solution, bound = found[count], self._bound_for_all(found)
-        if bound is not None and bound >= (solution.lower_bound or 0) * 0.97:
-            return replace(solution, lower_bound=min(bound, solution.lower_bound or 0))
+        own = solution.lower_bound or 0.0
+        bound = None if bound is None else min(bound, own)
+        if bound is not None and bound >= _AS_TIGHT * own and solution.narrowed_bound is None:
+            return replace(solution, lower_bound=bound)
         note = (
             f"scheme.subchannels=auto narrowed the problem to L = {count}, by a search on a grid: "
             "narrowed_bound holds for that L alone"
@@ -89,13 +97,11 @@ class SubchannelSearch:
     def _bound_for_all(self, found: dict[int, Solution]) -> float | None:
         radio, scheme = self.uplink.radio, self.uplink.radio.scheme
         assert isinstance(scheme, SubchannelScheme)
-        exact_bounds = all(one.best_bound == one.lower_bound for one in found.values())
         longest = scheme.longest_queue(self.sources)
         scales = not radio.absolute_levels and radio.peak_power is None
-        if (
-            self.sources <= _MOST_SOURCES_FOR_EVERY_COUNT
-            and exact_bounds
-            and not (scales and longest == 1)
+        # The envelope ignores interference, so it is as tight as any unless all queues are listed.
+        if self.sources <= _MOST_SOURCES_FOR_EVERY_COUNT and (
+            not scales or (longest > 1 and self._menu(min(found))[1].complete)
         ):
             return min(
                 (found[count].lower_bound or 0.0) if count in found else self._proven(count)
@@ -105,7 +111,10 @@ class SubchannelSearch:
 
     def _proven(self, count: int) -> float:
         try:
-            return self._estimate(count)  # with so few kinds, that is a bound
+            uplink, menu = self._menu(count)
+            if menu.complete:
+                return self._estimate(count)  # with so few kinds, that is a bound
+            return bound_without_interference(uplink, self.kinds, self.device).bound
         except TooLargeError:
             return 0.0
 

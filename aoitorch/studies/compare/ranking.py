@@ -1,5 +1,6 @@
 """Ranking the schemes at one operating point, and saying who wins."""
 
+import math
 import string
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from aoitorch.reporting.gists import gists
 from aoitorch.solvers.base import relative_gap
 
 _NEVER = 1e-6  # a share of slots
+_UNSURE = {"rough cost", "slow start"}  # warnings under which a cost's interval proves nothing
 
 
 def listed(names: Sequence[str]) -> str:
@@ -83,7 +85,14 @@ class Ranking(Brief):
         if self.runner_up is None:
             return None
         best, behind = self.ranked[0], (x for x in self.ranked if x.scheme not in self.winners)
-        return all(best.value + best.doubt < (one.lower_bound or 0) for one in behind)
+        return all(_at_most(best) < (one.lower_bound or 0) for one in behind)
+
+    @property
+    def _optimal(self) -> bool:
+        """Whether the bounds show that no policy under any of the schemes beats the best."""
+        least = _at_most(self.ranked[0]) / (1 + 2 * self.tolerance)
+        rivals = (one for one in self.schemes if one.status != "refused")
+        return all(least <= (one.lower_bound or 0) for one in rivals)
 
     @property
     def undecided(self) -> tuple[str, ...]:
@@ -125,8 +134,10 @@ class Ranking(Brief):
             proof = "proven" if self.proven else "only measured, as the bounds do not prove it"
             parts.append(f"the lead is {proof}")
         if len(best.power) > 1 and all((self[one].overlap_share or 0) < _NEVER for one in winners):
-            gain = " in the best policy found" if best.doubt else ", so superposition gains nothing"
-            parts.append(f"the sources only take turns{gain}")
+            tried = any(one.scheme in ("noma", "hybrid") for one in self.ranked)
+            claim = ", so superposition gains nothing" * tried
+            claim = claim if self._optimal else " in the best policy found"
+            parts.append(f"the sources only take turns{claim}")
         behind = [one for one in self.ranked if one.scheme not in winners and one is not second]
         parts += [
             f"{one.scheme} is {percent(relative_gap(one.value, best.value))} above the best"
@@ -148,6 +159,15 @@ class Ranking(Brief):
             "verdict": self.verdict,
         }
         return [one.row() | {"above_best": self.excess(one)} | shared for one in self.entries]
+
+
+def _at_most(entry: Entry) -> float:
+    """The top of the cost's interval, plus what the power spent past the budgets is worth."""
+    if _UNSURE & {*gists(entry.warnings)}:
+        return math.inf
+    sources = zip(entry.multipliers, entry.power, entry.power_budget, strict=False)
+    owed = sum(price * max(0.0, power - budget) for price, power, budget in sources if budget)
+    return entry.value + entry.doubt + owed
 
 
 def percent(share: float) -> str:

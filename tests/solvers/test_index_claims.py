@@ -1,0 +1,122 @@
+"""What the index solver and the ranking call proven must hold at the edges of the model too."""
+
+import numpy as np
+import pytest
+from support import uplink
+
+from aoitorch.api import InputError
+from aoitorch.evaluation.entry import Entry
+from aoitorch.model.tensors import CPU
+from aoitorch.solvers import linear
+from aoitorch.solvers.baselines.randomised import Randomised
+from aoitorch.solvers.certified.solver import Certified
+from aoitorch.solvers.index.kinds import kinds_of, only_these
+from aoitorch.solvers.index.places import menu_of
+from aoitorch.solvers.index.relaxation import bound_without_interference, relax
+from aoitorch.solvers.index.solver import Index
+from aoitorch.solvers.index.subchannels import SubchannelSearch
+from aoitorch.studies.compare.ranking import Ranking
+
+TINY = "system.levels=4 system.max_rounds=2 system.max_age=12"
+
+
+def bound_of(link):
+    kinds = kinds_of(link)
+    menu = menu_of(only_these(link, kinds.chosen), len(kinds.count))
+    assert menu.complete
+    return relax(link, kinds, menu, link.radio.subchannels, 1e-4, CPU).bound
+
+
+def test_no_budget_holds_back_alike_sources_that_have_none():
+    link = uplink(f"{TINY} system.rate=3 scheme.link=threshold system.power_db=unlimited")
+    assert 0.97 < bound_of(link) / Certified().solve(link).cost <= 1
+
+
+def test_the_bound_counts_a_level_that_decodes_only_at_the_head_of_a_queue(tmp_path):
+    np.savetxt(tmp_path / "trace.csv", np.linspace(0.8, 1.2, 200))
+    link = uplink(
+        f"{TINY} system.rate=2 system.power_db=30 channel=trace channel.path={tmp_path}/trace.csv "
+        "channel.unit=linear channel.mean_gain_db=-7 assumed=rayleigh assumed.mean_gain_db=0"
+    )
+    assert 0.9 < bound_of(link) / Certified().solve(link).cost <= 1
+
+
+def test_powers_that_overflow_leave_the_sources_at_the_cap():
+    link = uplink(f"{TINY} system.sources=60 system.rate=20 scheme.subchannels=60")
+    kinds = kinds_of(link)
+    menu = menu_of(only_these(link, kinds.chosen), 1)
+    assert relax(link, kinds, menu, 60, 1e-4, CPU).bound == pytest.approx(60 * 12.5, rel=1e-3)
+
+
+def test_a_bound_for_every_count_never_rests_on_a_typical_source():
+    link = uplink(
+        f"{TINY} system.sources=3 system.rate=0.5 system.power_levels_db=[-3,3] "
+        "scheme.subchannels=auto"
+    )
+    kinds = kinds_of(link)
+    proven = SubchannelSearch(link, kinds, 1e-3, CPU)._proven(1)
+    assert proven == bound_without_interference(link.with_subchannels(1), kinds, CPU).bound
+
+
+def test_few_slots_give_few_runs_and_not_short_ones():
+    link = uplink(f"{TINY} scheme=tdma system.sources=8 system.power_db=3 system.max_age=80")
+    found = Index(slots=1000).solve(link)
+    assert found.cost + found.performance.cost_margin > found.lower_bound
+    assert found.performance.settled and not found.converged
+
+
+def test_a_cost_measured_below_the_bound_is_no_proof_of_an_optimum():
+    found = Index(slots=1000).solve(uplink(f"{TINY} system.peak_power_db=-30 system.max_age=400"))
+    assert found.cost < 0.9 * found.lower_bound
+    assert not found.converged
+
+
+def test_another_method_follows_a_failed_programme_and_the_last_gives_a_remedy(monkeypatch):
+    link, run, calls = uplink(f"{TINY} system.rate=0.6"), linear.run, []
+    expected = bound_of(link)
+
+    def failing(solver):
+        calls.append(solver)
+        if len(calls) % 2 or hopeless:
+            raise linear.LinearProgrammeError("no optimum")
+        return run(solver)
+
+    monkeypatch.setattr(linear, "run", failing)
+    hopeless = False
+    assert bound_of(link) == pytest.approx(expected, rel=3e-4)
+    hopeless = True
+    with pytest.raises(InputError, match=r"solver\.tolerance"):
+        bound_of(link)
+
+
+def test_the_randomised_shares_fit_however_dear_the_ages_are():
+    link = uplink(
+        "scheme=tdma system.levels=4 system.max_rounds=1 system.sources=2000 system.weights=1e6 "
+        "system.max_age=20000 system.power_db=20 penalty=power penalty.exponent=5"
+    )
+    assert 0.99 < Randomised().schedule(link).performance.send_share.sum() <= 1
+
+
+def entry(scheme, cost, bound, **more):
+    figures = {"power": (1.0, 1.0), "power_budget": (1.0, None), "multipliers": (20.0, 0.0)}
+    return Entry(scheme=scheme, policy="index", cost=cost, lower_bound=bound, **figures | more)
+
+
+@pytest.mark.parametrize(
+    ("more", "proven"),
+    [
+        ({}, True),
+        ({"power": (1.008, 5.0)}, False),
+        ({"warnings": ("this policy forgets its start state slowly",)}, False),
+        ({"warnings": ("the simulation met too few costly slots",)}, False),
+    ],
+)
+def test_a_lead_is_not_proven_by_overspending_or_by_a_doubtful_run(more, proven):
+    best = entry("noma", 10.0, 9.9, cost_margin=0.01, **more)
+    assert Ranking((best, entry("tdma", 10.2, 10.1))).proven is proven
+
+
+@pytest.mark.parametrize(("bound", "claimed"), [(10.0, True), (9.0, False)])
+def test_only_a_bound_shows_that_superposition_gains_nothing(bound, claimed):
+    ranking = Ranking((entry("tdma", 10.0, 10.0), entry("noma", 10.3, bound, cost_margin=0.01)))
+    assert ("superposition gains nothing" in ranking.verdict) is claimed
