@@ -25,8 +25,8 @@ SMALLER_SWEEPS = {
     r"seed=0,1,2": "seed=0",
     # A forked child skips the exit hooks, and would wait minutes for joblib's idle workers.
     r"launcher=joblib": "launcher=joblib hydra.launcher.n_jobs=1",
-    r"sources=(8|10|32)\b": "sources=3",
-    r"subchannels=16": "subchannels=2",
+    r"sources=(8|10|32|100)\b": "sources=3",
+    r"subchannels=(10|16)": "subchannels=2",
     r"config=kadota": "config=kadota solver=certified baselines=[randomised]",
     r"aoitorch[. ]figures(?!.*figure=)": "aoitorch.figures figure=1",
 }

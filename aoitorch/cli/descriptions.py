@@ -7,6 +7,7 @@ field, and its unit and allowed values are the field's `description`.
 import ast
 import importlib.util
 import sys
+import typing
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -137,6 +138,6 @@ def _value(module: str, node: ast.expr) -> Any:
         if found and not isinstance(found.node, ast.ClassDef) and found.node.value:
             names[name] = _value(found.module, found.node.value)
     try:
-        return eval(code, names)
+        return eval(code, vars(typing) | names)
     except NameError:
         return eval(code, vars(importlib.import_module(module)))

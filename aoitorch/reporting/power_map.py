@@ -29,7 +29,8 @@ def power_maps(policies: Sequence[Choices], rows: int, most_columns: int) -> lis
     held = [one.where(one.state.round > 0) for one in policies]
     ages = [one.state.age.numpy() for one in held]
     powers = [one.power.numpy() for one in held]
-    decibels = [10 * np.log10(power[power > 0]) for power in powers]
+    # Rounded, so that a whole number of dB falls in the same row on every processor.
+    decibels = [(10 * np.log10(power[power > 0])).round(4) for power in powers]
 
     oldest = max((np.quantile(age, _SHARE_SHOWN) for age in ages if len(age)), default=1)
     pooled = math.ceil(oldest / most_columns)

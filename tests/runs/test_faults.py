@@ -184,4 +184,4 @@ def test_a_run_ten_times_as_long_keeps_no_more_state():
         torch.save(trainer.state_dict(), saved)
         return saved.tell()
 
-    assert kept(4000) < 1.05 * kept(400)
+    assert kept(40_000) < 1.05 * kept(4000)  # by 4000 slots, q keeps all the policies that it will

@@ -115,7 +115,7 @@ def test_compare_gives_many_sources_their_best_subchannels_and_says_what_is_prov
     tdma, (robin, whittle) = ranking["tdma"], ranking.baselines
     assert (ranking.winners, ranking.proven, ranking.undecided) == (("tdma",), True, ("hybrid",))
     assert 1 < tdma.subchannels == robin.subchannels < 8
-    assert tdma.lower_bound < tdma.cost < robin.cost
+    assert tdma.lower_bound < tdma.cost + tdma.cost_margin < robin.cost
     assert whittle.status == "refused"
     printed = capsys.readouterr().out
     assert "the lead is proven" in printed
