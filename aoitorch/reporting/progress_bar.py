@@ -1,4 +1,4 @@
-"""A progress bar for the solvers."""
+"""A progress bar for solvers and simulations."""
 
 import time
 from collections.abc import Iterator

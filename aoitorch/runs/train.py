@@ -136,7 +136,8 @@ def _run(
         policies = trainer.agent.freeze()
         if run and finished:  # a later release may freeze the same checkpoint differently
             policies = [load_policy(run.policy), *policies[1:]]
-        score = Score.of(policies, references, device, derived_seed(config.seed, "score"))
+        with showing_progress(verbose):
+            score = Score.of(policies, references, device, derived_seed(config.seed, "score"))
         notes = [*notes, *trainer.agent.warnings()]
         prices = trainer.agent.multipliers[0].cpu().double()
         trained = Trained(
