@@ -114,6 +114,12 @@ class Named(Settings):
         if isinstance(name, str):
             cls._members[cls.package, name] = cls
 
+    def __hash__(self) -> int:
+        try:
+            return hash((type(self), *self.__dict__.values()))
+        except TypeError:  # a user's option may have a list for a key
+            return hash(type(self))
+
     @classmethod
     def parse(cls, values: object) -> Self:
         """Build the member that `values` names: a name, or a mapping with a `name` key."""

@@ -14,6 +14,7 @@ from aoitorch.model.penalties.linear import Linear
 from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
 from aoitorch.model.tensors import CPU, exact
+from aoitorch.model.traffic.rounds import Rounds
 from aoitorch.policies.table import TablePolicy
 
 _DECAYS_SUMMED = 100  # ages as rare as e^-100 add nothing, even under the steepest penalty
@@ -31,7 +32,7 @@ def ignoring_state(
     and the overlap, which depend on how the slot is shared.
     """
     ages = radio.ages
-    if not (tail or ages.by_chance or ages.overflow == "wrap"):
+    if type(ages.traffic) is Rounds and not (tail or ages.by_chance or ages.overflow == "wrap"):
         found = _closed_form(ages, radio.weights, events[:, 0, 1])
         return replace(found, power=power[:, 0], send_share=sending[:, 0])
     parts, ready = [], []

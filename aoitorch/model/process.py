@@ -59,8 +59,8 @@ class Process(StateGrid):
 
     @property
     def by_chance(self) -> bool:
-        """Whether the next state depends on more than who was decoded."""
-        return self.traffic.arrival_rate is not None or self.shadows > 1
+        """Whether more than the action and who was decoded decides how a slot ends."""
+        return self.traffic.arrival_rate is not None or self.context_count > 1
 
     @property
     def shadow_in_event(self) -> bool:
@@ -78,6 +78,8 @@ class Process(StateGrid):
 
     def capped(self, max_age: int) -> Self:
         """This process as seen by a table that tells ages apart only up to `max_age`."""
+        if self.may_be_empty and not self.traffic.ages_alike:
+            max_age = max(max_age, self.max_rounds + 1)  # no round stands for older ones too
         if max_age >= self.max_age:
             return self
         return replace(super().capped(max_age), overflow="saturate")

@@ -130,11 +130,13 @@ class Scenario(Network):
         self.scheme.check(sources)
         for option in (self.traffic, self.penalty):
             option.check(sources, system.age_cap)
-        if system.age_cap < self.traffic.largest_round(system.max_rounds, system.age_cap):
+        largest = self.traffic.largest_round(system.max_rounds, system.age_cap)
+        if system.age_cap < largest:
+            least = "system.max_rounds=" * (largest == system.max_rounds) + str(largest)
             raise InputError(
-                f"system.max_age={system.max_age} is not allowed: use at least "
-                f"system.max_rounds={system.max_rounds}, or auto"
+                f"system.max_age={system.max_age} is not allowed: use at least {least}, or auto"
             )
+        self.traffic.check_moves(sources, largest)
         for group in ("traffic", "penalty") if system.overflow == "wrap" else ():
             name, usual = getattr(self, group).name, getattr(Network(), group).name
             if name != usual:

@@ -17,7 +17,7 @@ from aoitorch.reporting import terminal
 from aoitorch.reporting.progress_bar import showing_progress
 from aoitorch.runs.config import Device
 from aoitorch.runs.evaluate import EvaluateConfig, measure, open_run
-from aoitorch.runs.export_facts import is_basic, listed, problem_facts
+from aoitorch.runs.export_facts import is_basic, listed, problem_facts, undescribed
 from aoitorch.runs.folder import RunFolder
 from aoitorch.runs.policy_rules import plain_index, plain_randomised
 from aoitorch.runs.policy_table import Facts, PlainPolicy, plain_table
@@ -81,7 +81,7 @@ def export(config: ExportConfig | Keys, folder: Path | str, verbose: bool = Fals
         facts |= {name: listed(one) for name, one in figures.items()}
         write_atomically(path, plain.table.text(facts).encode())
     if verbose:
-        terminal.warn(reported.warnings)
+        terminal.warn([*reported.warnings, *undescribed(uplink)])
         terminal.say(f"Wrote {len(plain.table.rows):,} rows ({plain.layout} layout) to {path}")
         if config.guard_slots:
             terminal.say(f"Under guard_slots={config.guard_slots} the AoI is {reported.aoi:.5g}.")

@@ -17,6 +17,12 @@ from aoitorch.runs.config import flattened, plain
 from aoitorch.runs.policy_table import Facts
 from aoitorch.settings import Settings
 
+_DESCRIBED = {
+    "scheme": ("oma", "noma", "tdma", "hybrid"),
+    "traffic": ("rounds", "bernoulli"),
+    "penalty": ("linear", "power", "deadline"),
+}
+
 
 def is_basic(uplink: Uplink) -> bool:
     """Whether version 1 of the format can describe the problem."""
@@ -27,6 +33,17 @@ def is_basic(uplink: Uplink) -> bool:
         and bool(radio.limited.all())
         and all(fading.has_gains for fading in uplink.fadings)
     )
+
+
+def undescribed(uplink: Uplink) -> list[str]:
+    """Warnings about the options whose rules the format does not define."""
+    radio = uplink.radio
+    return [
+        f"the file names {option.group}={option.name} but cannot hold its rule: give that rule to "
+        "whoever simulates the policy"
+        for option in (radio.scheme, radio.ages.traffic, radio.ages.penalty)
+        if option.name not in _DESCRIBED[option.group]
+    ]
 
 
 def listed(value: Any) -> Sequence[object]:

@@ -27,6 +27,11 @@ from aoitorch.runs.trained import Trained
 from aoitorch.settings import Keys
 from aoitorch.solvers.baselines.scheduler import SCHEDULERS, Scheduler, SchedulerName
 
+_NOTHING_SAVED = (
+    "the agent's checkpoint was empty, so it forgot what it had learned before this run was "
+    "resumed: list the attributes that change in its `learned`"
+)
+
 
 class TrainConfig(SolveConfig):
     """The keys of `train`."""
@@ -132,6 +137,8 @@ def _run(
 
     with Monitor(trainer, run, references, stale, verbose) as monitor:
         finished = trainer.done and run and run.result.exists() and run.policy.exists()
+        if trainer.step_count and not (finished or trainer.agent.state_dict()):
+            notes = [*notes, _NOTHING_SAVED]
         monitor.train()
         policies = trainer.agent.freeze()
         if run and finished:  # a later release may freeze the same checkpoint differently

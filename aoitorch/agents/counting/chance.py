@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from aoitorch.errors import InputError
 from aoitorch.model.ages import AgeState
 from aoitorch.model.process import Process
 from aoitorch.model.radio import Radio
@@ -52,8 +53,21 @@ def without_chances(radio: Radio) -> Radio:
     """The radio with a guess in place of the true arrival rates and shadowing chains."""
     if not radio.ages.by_chance:
         return radio
+    _check_arrivals_show(radio)
     nothing = ChanceCounts(1, radio, CPU).of(0, slice(None))
     return replace(radio, ages=nothing.process(radio.ages))
+
+
+def _check_arrivals_show(radio: Radio) -> None:
+    """Arrivals are counted as the slots that end with m = 1, so nothing else may lead there."""
+    traffic, largest = radio.ages.traffic, radio.ages.max_rounds
+    if traffic.arrival_rate is not None and any(
+        (after == 1).any() for _, _, after in traffic.moves(radio.sources, largest)
+    ):
+        raise InputError(
+            f"this agent cannot count the arrivals of traffic={traffic.name}, which also has "
+            "fresh updates that are not random: use agent=dqn or agent=ppo"
+        )
 
 
 class ChanceCounts:

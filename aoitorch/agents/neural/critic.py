@@ -110,6 +110,6 @@ class Critic:
         """The states [2B, N] after these outcomes, with the arrivals and shadowing really seen."""
         state, seen = (AgeState(*(part.repeat(2, 1) for part in one)) for one in slots[::2])
         held, age, *_ = self.process.served(state, outcomes.flatten(0, 1))
-        if self.process.may_be_empty:
+        if self.process.may_be_empty and self.process.traffic.arrival_rate is not None:
             held = held.masked_fill(seen.round == 1, 1)
         return AgeState(held, age, seen.shadow)

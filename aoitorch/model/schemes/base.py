@@ -11,6 +11,7 @@ from aoitorch.model import orthogonal
 from aoitorch.model.action import Choice, Transmission
 from aoitorch.model.channels import Fading
 from aoitorch.model.channels.base import TIE_MARGIN
+from aoitorch.model.schemes.sender_sets import largest_within, sender_sets
 from aoitorch.model.tensors import CPU, at_least
 from aoitorch.settings import Named
 
@@ -29,6 +30,8 @@ class Scheme(Named):
     package: ClassVar[str] = "aoitorch.model.schemes"
     may_split: ClassVar[bool] = False  # whether `Choice.split` means anything
     superposes: ClassVar[bool] = False  # whether sources may interfere
+    # False spares listing the patterns, if anyone may send with anyone or `admit` has the limits.
+    limited_by_patterns: ClassVar[bool] = True
 
     def check(self, sources: int) -> None:
         """Raise InputError if the settings do not suit this many sources."""
@@ -43,8 +46,15 @@ class Scheme(Named):
         return power
 
     def admit(self, active: Tensor, choice: Choice) -> tuple[Tensor, Choice]:
-        """Reduce any request to one that the scheme allows: who transmits [..., N], and how."""
-        return active, choice
+        """Reduce any request to one that the scheme allows: who transmits [..., N], and how.
+
+        By default, those are the most of the asking sources that one of `patterns` has together.
+        """
+        sets = self._sender_sets(active.shape[-1])
+        return active if sets is None else largest_within(sets, active), choice
+
+    def _sender_sets(self, sources: int) -> Tensor | None:
+        return sender_sets(self, sources) if self.limited_by_patterns else None
 
     def slot_share(self, action: Transmission) -> Tensor:
         """The share of the slot [..., N] in which each source transmits, if it does."""
@@ -103,11 +113,21 @@ class Scheme(Named):
 
     def fixed_power_rules(self, budgets: Tensor, mean_snr: Tensor) -> Iterator[Transmission]:
         """Candidates for the fixed-power baseline; a slot takes one of a rule's rows at random."""
-        yield Transmission.of(budgets[None])
+        sets = self._sender_sets(len(budgets))
+        if sets is None:
+            yield Transmission.of(budgets[None])
+            return
+        # The largest sets take turns, and so does the largest of any source that those leave out.
+        turns = sets.sum(1) == sets[0].sum()
+        turns[sets.byte().argmax(0)] = True
+        active = sets[turns].to(budgets.dtype)
+        yield Transmission.of(active * budgets / active.mean(0).clamp(min=1 / len(active)))
 
 
 class SeparableScheme(Scheme):
     """A scheme that gives each source a constant share, and so a problem of its own."""
+
+    limited_by_patterns: ClassVar[bool] = False
 
     @property
     @abstractmethod

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import torch
 from pydantic import Field
@@ -20,6 +20,8 @@ _MOST_SOURCES_COUNTED = 24  # no exact method lists more
 
 class SubchannelScheme(Scheme):
     """A subchannel is 1/L of the slot, so it needs the rate R·L, and costs 1/L of its power."""
+
+    limited_by_patterns: ClassVar[bool] = False
 
     subchannels: Annotated[Whole, Field(ge=1, le=MOST_SOURCES)] | Literal["auto"] = Field(
         default=1,

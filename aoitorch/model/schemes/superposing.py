@@ -22,6 +22,7 @@ class Superposing(Scheme):
     """One queue in the whole slot: what noma and hybrid have in common."""
 
     superposes: ClassVar[bool] = True
+    limited_by_patterns: ClassVar[bool] = False
 
     link: Literal["sinr", "threshold"] = Field(default="sinr", description="sinr or threshold")
     """What decodes: the SINR under the drawn gains, or the paper's gain threshold."""

@@ -1,11 +1,17 @@
 """What every kind of traffic provides."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import ClassVar, Self
 
+import torch
 from torch import Tensor
 
+from aoitorch.errors import InputError
 from aoitorch.model.source_option import SourceOption
+from aoitorch.model.tensors import CPU
+
+_ROUNDS_CHECKED = 256  # and the largest; rare arrivals have tens of thousands
 
 
 class Traffic(SourceOption):
@@ -18,6 +24,8 @@ class Traffic(SourceOption):
     group: ClassVar[str] = "traffic"
     package: ClassVar[str] = "aoitorch.model.traffic"
     may_be_empty: ClassVar[bool] = False  # whether m can be 0: no update, so nothing to send
+    # Whether a waiting update moves alike at every m, so that a table may lump its large values.
+    ages_alike: ClassVar[bool] = False
 
     def largest_round(self, max_rounds: int, max_age: int) -> int:
         """The largest m, given `system.max_rounds` and the age cap."""
@@ -25,7 +33,11 @@ class Traffic(SourceOption):
 
     @abstractmethod
     def advance(self, held: Tensor, lost: Tensor, largest: int) -> Tensor:
-        """The next m [..., N], at most held + 1. `lost` is 0 where decoded, and otherwise 1."""
+        """The next m [..., N]. `lost` is 0 where decoded, and otherwise 1.
+
+        After a delivery it is 1, or 0 for no update. Otherwise it is at most held + 1, and at most
+        `largest`, which is `largest_round` unless the traffic sets `ages_alike`.
+        """
 
     @property
     def arrival_rate(self) -> float | tuple[float, ...] | None:
@@ -34,4 +46,35 @@ class Traffic(SourceOption):
 
     def with_arrival_rate(self, rates: tuple[float, ...]) -> Self:
         """The same traffic with another `arrival_rate`, such as an agent's estimate."""
-        return self.model_copy(update={"rate": rates})
+        changed = self.model_copy(update={"rate": rates})
+        if changed.arrival_rate != rates:  # the agent would be left with the true rate
+            raise InputError(
+                f"this agent estimates the arrival rate, and cannot set that of traffic={self.name}"
+                ": name its key rate, or write its with_arrival_rate method"
+            )
+        return changed
+
+    def moves(self, sources: int, largest: int) -> Iterator[tuple[Tensor, int, Tensor]]:
+        """A sample of what `advance` does: m [R, N], `lost`, and the next m [R, N]."""
+        rounds = [*range(1 - self.may_be_empty, min(largest, _ROUNDS_CHECKED)), largest]
+        held = torch.tensor(rounds, dtype=torch.int32, device=CPU)[:, None].repeat(1, sources)
+        for lost in (0, 1):
+            yield held, lost, self.advance(held.clone(), torch.full_like(held, lost), largest)
+
+    def check_moves(self, sources: int, largest: int) -> None:
+        """Raise InputError if `advance` leaves the states (m, Δ), which all have m ≤ Δ."""
+        least = 1 - self.may_be_empty
+        for held, lost, after in self.moves(sources, largest):
+            most = (held * lost + 1).clamp(max=largest)
+            if len(wrong := ((after < least) | (after > most)).nonzero()):
+                place = tuple(wrong[0])
+                if after[place] == 0:
+                    remedy = "set may_be_empty: ClassVar[bool] = True in its class"
+                elif lost:
+                    remedy = f"its advance must return {least} to {most[place]} there"
+                else:
+                    remedy = "a source cannot keep a delivered update, so return 1, or 0 for none"
+                raise InputError(
+                    f"traffic={self.name} moves m from {held[place]} to {after[place]} after a "
+                    f"{'slot without a ' * lost}delivery: {remedy}"
+                )

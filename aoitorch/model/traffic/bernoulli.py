@@ -20,6 +20,7 @@ class Bernoulli(Traffic):
 
     name: str = "bernoulli"
     may_be_empty: ClassVar[bool] = True
+    ages_alike: ClassVar[bool] = True
 
     rate: Rate | tuple[Rate, ...] = Field(
         default=0.5,

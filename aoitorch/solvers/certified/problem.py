@@ -106,7 +106,8 @@ def _fits(ages: Process, sources: int, actions: int) -> bool:
 
 def first_cap(ages: Process, least: int) -> int:
     """An age cap of at least `least` that leaves room for the rounds and for the penalty."""
-    return max(least, 0 if ages.may_be_empty else 2 * ages.max_rounds, ages.penalty.least_cap)
+    rounds = 0 if ages.traffic.ages_alike else ages.max_rounds
+    return max(least, 2 * rounds, ages.penalty.least_cap)
 
 
 def check_size(radio: Radio, every_age: bool = False) -> None:

@@ -134,7 +134,7 @@ def _first_cap(uplink: Uplink, kinds: Groups, menu: Menu, subchannels: int) -> i
     senders = subchannels * (2 if len(places.level) > places.solo else 1)
     per_delivery = (menu.power / menu.win.sum(-1)).amin(2).amin(1) / uplink.radio.budgets
     wait = max(float(kinds.count.sum()) / senders, float(per_delivery.nan_to_num(0, 0).max()))
-    rounds = 0 if ages.may_be_empty else ages.max_rounds
+    rounds = 0 if ages.traffic.ages_alike else ages.max_rounds
     cap = min(ages.max_age, max(math.ceil(4 * wait) + 3 * rounds + 16, ages.penalty.least_cap))
     if cap > _LARGEST_CAP or not _fits(ages.capped(cap), len(kinds.count)):
         raise TooLargeError(
