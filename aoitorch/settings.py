@@ -46,7 +46,11 @@ class Settings(BaseModel):
         if isinstance(values, cls):
             return values
         if not isinstance(values, Mapping):
-            raise InputError(f"{cls.group or 'the config'} must be a group of keys, not {values!r}")
+            is_file = not cls.group and str(values).endswith((".yaml", ".yml"))
+            raise InputError(
+                f"{cls.group or 'the config'} must be a group of keys, not {values!r}"
+                + ": read the file with yaml.safe_load, and pass what it holds" * is_file
+            )
         values = cls._grouped(values)
         try:
             return cls.model_validate(values)
@@ -89,6 +93,9 @@ class Settings(BaseModel):
         field = str(fault["loc"][0])
         key = f"{cls.group}.{field}" if cls.group else field
         if field not in cls.model_fields:
+            for group, info in cls.model_fields.items():
+                if field in getattr(info.annotation, "model_fields", ()) and field != "name":
+                    return f"{key} is not a key here: did you mean {group}.{field}?"
             return unknown_key(key, [name for name in cls.model_fields if name != "name"])
         allowed = cls.model_fields[field].description or fault["msg"]
         if values.get(field) is None:

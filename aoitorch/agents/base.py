@@ -61,8 +61,8 @@ class Agent(Checkpointed):
     """Sees states, its own powers and ACK/NACK; never gains, the channel or the solver's answer.
 
     The loop steps `replicas × copies` environments at once, replica by replica along the batch
-    axis, for `slots // copies` steps. `progress` is the share of those steps already taken. It
-    falls back if a run is resumed with more slots. All randomness comes from `generator`.
+    axis, for `slots // copies` steps. `progress` is the share of those steps already taken, so it
+    becomes smaller when a run is resumed with more slots. All randomness comes from `generator`.
     """
 
     radio: Radio  # float32, on the device, with the levels that the agent really uses

@@ -21,6 +21,7 @@ from aoitorch.model.ages import SLOT_AGE_OFFSET, AgeState
 from aoitorch.model.system import PER_SOURCE_DB, Decibels, from_db
 from aoitorch.model.tensors import exact, seeded
 from aoitorch.model.uplink import Uplink
+from aoitorch.policies.base import Policy
 from aoitorch.settings import Real, Settings, Whole, per_source
 
 CURVE_POINTS = 200
@@ -109,6 +110,8 @@ class Trainer:
         self._agent_generator = seeded(derived_seed(seed, "start"), device)
         self._env_generator = seeded(0, device)
         self.agent = learner.build(uplink.radio, budget, self._agent_generator)
+        self._name = learner.name
+        self._require(hasattr(self.agent, "copies"), "set self.copies, its parallel environments")
         listed = self.agent.listed_actions
         self._stock = listed and AckStock(
             self.env, listed, self.planned_slots, self._env_generator, self.agent.listed_states
@@ -143,7 +146,11 @@ class Trainer:
             state, action, self.state = self.agent.run_block(state, room, self._stock, own)
             taken, age, power = len(state.age), state.age.sum(0), action.power.sum(0)
         else:
-            action = self.env.radio.sendable(self.agent.act(state, progress, own), state)
+            action = self.agent.act(state, progress, own)
+            self._require(
+                isinstance(action, Transmission), "return radio.transmit(levels) from act"
+            )
+            action = self.env.radio.sendable(action, state)
             self.state, decoded = self.env.step(state, action, fading)
             self.agent.learn(state, action, decoded, self.state, progress, own)
             taken, age, power = 1, state.age, action.power
@@ -156,6 +163,16 @@ class Trainer:
         if self._summed_steps * CURVE_POINTS >= self.steps or self.done:
             self.curve.append(self._curve_point())
         return state, action
+
+    def freeze(self) -> list[Policy]:
+        """Each replica's policy, as it stands."""
+        found = self.agent.freeze()
+        self._require(isinstance(found, list | tuple), "return a list of policies from freeze")
+        return found
+
+    def _require(self, kept: bool, duty: str) -> None:
+        if not kept:
+            raise InputError(f"agent={self._name} must {duty}")
 
     def _move_gains(self, done: float) -> None:
         if done != self._change_done:

@@ -63,6 +63,8 @@ def explain(error: Exception) -> str:
         place = error.filename or "the output folder"
         return f"cannot write {place}: {error.strerror}; choose another hydra.run.dir"
     if isinstance(error, OverrideParseException):
+        if re.fullmatch(r"[^=]+\.ya?ml", error.override):
+            return f"a file of keys needs its key too: write config={error.override}"
         return (
             f"cannot read the argument {error.override}: write key=value, lists as [1,2], and "
             "text with special characters in quotes, as key=\"'a b'\""

@@ -109,10 +109,13 @@ class Performance(Brief):
         ]
         if self.overspend(radio) > BUDGET_MARGIN:
             surely = self.power if self.power_margin is None else self.power - self.power_margin
+            over = int((self.power > radio.budgets * (1 + BUDGET_MARGIN)).sum())
             certain = float((surely / radio.budgets).max()) > 1 + BUDGET_MARGIN
             found.append(
                 f"source {int((self.power / radio.budgets).argmax()) + 1} exceeds its power budget "
-                f"by {self.overspend(radio):.1%}, "
+                f"by {self.overspend(radio):.1%}"
+                + f" (the most of {over} that overspend)" * (over > 1)
+                + ", "
                 + (
                     "so this AoI is no fair rival to the optimum: evaluate and export can "
                     "enforce the budget with guard_slots"

@@ -6,7 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from aoitorch.errors import TooLargeError
+
 SLOT_AGE_OFFSET = 0.5  # a slot that starts at age Δ has mean age Δ + ½
+_MOST_LISTED = 2**28  # numbers in each part of a list of joint states: 2 GB
 
 
 class AgeState(tuple[Tensor, ...]):
@@ -117,6 +120,11 @@ class StateGrid:
 
     def states(self, sources: int, device: torch.device) -> AgeState:
         """All joint states [S, sources], in `joint_index` order. (1, 1) comes first."""
+        if self.count(sources) * sources > _MOST_LISTED:
+            raise TooLargeError(
+                f"{sources} sources with {self.count()} states each are too large to list jointly: "
+                "lower system.sources or the age cap, or give each source a table of its own"
+            )
         own = torch.triu_indices(self.max_rounds, self.max_age, device=device) + 1
         if self.may_be_empty:
             age = torch.arange(1, self.max_age + 1, device=device)

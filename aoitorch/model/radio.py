@@ -127,6 +127,8 @@ class Radio(Brief):
         A source with no update stays idle. A level above the peak power gives way to the strongest
         one below it. Under shadowing, the powers depend on `state`, which must then be given.
         """
+        if level.is_floating_point():
+            raise InputError("Radio.transmit takes whole levels: convert them with .long()")
         plain = Transmission.of(level)
         asked = Choice(level, plain.order if order is None else order, plain.split)
         if split is not None and (self.scheme.may_split or split.dtype != torch.bool):

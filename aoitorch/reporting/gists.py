@@ -9,7 +9,7 @@ _GISTS = {
     "too large": "too large",
     "not proven optimal:": "not converged",
     "too few costly slots": "rough cost",
-    "narrowed": "narrowed",
+    "narrowed": "not all actions were tried",
     "is not ranked here": "refused",
     "on the air, above": "above the top level",
     "age cap": "age cap",

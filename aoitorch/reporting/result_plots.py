@@ -10,6 +10,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator
 from torch import Tensor
 
+from aoitorch.errors import InputError
 from aoitorch.model.radio import Radio
 from aoitorch.reporting import style
 from aoitorch.reporting.frames import share_older
@@ -30,8 +31,13 @@ _REFERENCE_COLOURS = (
 
 
 def given_or_new(axes: Axes | None) -> Axes:
-    if axes is not None:
+    if isinstance(axes, Axes):
         return axes
+    if axes is not None:
+        raise InputError(
+            f"ax must be one matplotlib Axes, not {type(axes).__name__}: name any other argument, "
+            "as in source=2"
+        )
     from matplotlib import pyplot  # it picks a backend, so only a new figure may import it
 
     return pyplot.subplots(figsize=(5.6, 3.6), layout="constrained")[1]

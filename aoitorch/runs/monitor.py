@@ -147,7 +147,7 @@ class Monitor:
         from aoitorch.reporting.board import OVERVIEW_MAP
 
         trainer, slots = self.trainer, self.trainer.slots
-        watched = {"learned": self._watch(trainer.agent.freeze()[0], trainer.env), **self._best}
+        watched = {"learned": self._watch(trainer.freeze()[0], trainer.env), **self._best}
         unit = "dBm" if trainer.env.radio.units.in_milliwatts else "dB"
         for source in range(len(watched["learned"])):
             panels = {name: one[source] for name, one in watched.items()}

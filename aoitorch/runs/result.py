@@ -58,6 +58,11 @@ class Result(Brief):
         return self.performance.aoi
 
     @property
+    def aoi_ms(self) -> float | None:
+        """`aoi` in milliseconds; None without `deployment.slot_ms`."""
+        return self.uplink.radio.units.milliseconds(self.aoi)
+
+    @property
     def cost(self) -> float:
         """What is minimised. It equals `aoi` unless a penalty was chosen."""
         return self.performance.cost
@@ -115,6 +120,8 @@ class Result(Brief):
         if round is not None:
             wanted["round"] = _from_zero("round", round, radio.ages.max_rounds) + 1
             title += f", round {round}"
+        elif radio.ages.max_rounds > 1:
+            title += ", all rounds together"
         if shadow is not None:
             wanted["shadow"] = _from_zero("shadow", shadow, radio.ages.shadows)
             title += f", shadowing state {shadow}"

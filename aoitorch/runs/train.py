@@ -140,7 +140,7 @@ def _run(
         if trainer.step_count and not (finished or trainer.agent.state_dict()):
             notes = [*notes, _NOTHING_SAVED]
         monitor.train()
-        policies = trainer.agent.freeze()
+        policies = trainer.freeze()
         if run and finished:  # a later release may freeze the same checkpoint differently
             policies = [load_policy(run.policy), *policies[1:]]
         with showing_progress(verbose):

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from aoitorch import progress
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import TooLargeError
 from aoitorch.evaluation.entry import Entry
@@ -184,7 +185,8 @@ class Evaluator:
     ) -> Entry:
         def guarded() -> Entry:
             try:
-                return compute()
+                with progress.part_of(f"{config.scheme.name}, {policy}"):
+                    return compute()
             except TooLargeError as error:
                 note = str(error) if "too large" in str(error) else f"too large: {error}"
                 name = config.scheme.name

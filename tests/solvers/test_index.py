@@ -19,6 +19,7 @@ from aoitorch.solvers.index.kinds import kinds_of, only_these
 from aoitorch.solvers.index.places import menu_of
 from aoitorch.solvers.index.ranking import index_policy
 from aoitorch.solvers.index.solver import Index
+from aoitorch.solvers.index.subchannels import SubchannelSearch
 
 BOUNDS = json.loads((ROOT / "tests/reference_bounds.json").read_text())["cases"]
 MARKOV = "shadowing=markov shadowing.gains_db=[-6,2] shadowing.transitions=[[0.8,0.2],[0.1,0.9]]"
@@ -154,6 +155,16 @@ def test_the_best_subchannels_have_a_bound_below_every_count(scheme):
     found = indexed(f"{case} scheme.subchannels=auto")
     assert min(bounds) * 0.99 <= found.lower_bound <= min(bounds) * (1 + 1e-4)
     assert bounds[found.uplink.radio.subchannels - 1] <= 1.03 * min(bounds)
+
+
+@pytest.mark.parametrize("scheme", ["scheme=tdma", "scheme.max_superposed=2"])
+def test_a_peak_power_leaves_a_bound_below_every_count(scheme):
+    case = f"system.sources=13 {scheme} {TINY} system.max_age=30 system.rate=0.3"
+    case += " system.peak_power_db=8"
+    bounds = [relaxed(uplink(f"{case} scheme.subchannels={n}")).bound for n in range(1, 8)]
+    search = SubchannelSearch(link := uplink(case), kinds_of(link), 1e-3, CPU)
+    found = search._envelope(4, link.radio.scheme.longest_queue(13))
+    assert min(bounds) / 2 <= found <= min(bounds) * (1 + 1e-4)
 
 
 def test_the_certified_solver_tries_every_count_of_subchannels():

@@ -87,6 +87,9 @@ class Critic:
         with torch.no_grad():
             ahead = self.following(slots, outcomes)
             aim = self.value(ahead, target(ahead), queues, price).unflatten(0, (2, -1))
+            # A delivery never hurts. A network that thinks so stops sending, no longer visits the
+            # states after a delivery, and diverges on its own guesses about them.
+            aim[1].clamp_(max=aim[0])
         saved = (self.deliveries(outcomes) * values.worth).sum(-1)
         errors = self.total(values.rest + values.worth[..., 0] - saved) - aim
         # The mean error stands for the unknown average cost.

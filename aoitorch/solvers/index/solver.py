@@ -131,10 +131,10 @@ def _narrowing_note(narrowing: str, approximate: bool) -> str:
             "the index solver narrowed the queues to those of a typical source, as the sources' "
             "levels arrive with unlike strengths"
             + f", and to {narrowing}" * bool(narrowing)
-            + ": lower_bound ignores interference, so it is valid but loose"
+            + ": a lower_bound then ignores interference, so it is valid but loose"
         )
     return (
         f"the index solver narrowed the problem to {narrowing}: narrowed_bound holds for that "
-        "alone, and lower_bound ignores interference, so it is valid but loose; for a tight one, "
-        "set scheme.max_superposed=2 or lower system.levels"
+        "alone, and a lower_bound ignores interference, so it is valid but loose; for a tight one, "
+        "set scheme.max_superposed=2 or lower system.levels, and give scheme.subchannels a number"
     )

@@ -57,6 +57,8 @@ class SubchannelSearch:
         note = (
             f"scheme.subchannels=auto narrowed the problem to L = {count}, by a search on a grid: "
             "narrowed_bound holds for that L alone"
+            + ", and there is no lower_bound" * (bound is None)
+            + f"; set scheme.subchannels={count} to pose the problem for that L"
         )
         narrowed = solution.best_bound
         return replace(
@@ -107,7 +109,7 @@ class SubchannelSearch:
                 (found[count].lower_bound or 0.0) if count in found else self._proven(count)
                 for count in range(1, self.sources + 1)
             )
-        return self._envelope(min(found), longest) if scales else None
+        return None if radio.absolute_levels else self._envelope(min(found), longest)
 
     def _proven(self, count: int) -> float:
         try:
@@ -118,11 +120,12 @@ class SubchannelSearch:
         except TooLargeError:
             return 0.0
 
-    def _envelope(self, first: int, longest: int) -> float:
+    def _envelope(self, first: int, longest: int) -> float | None:
         """The least over all L of the best bound that a few dual solutions give.
 
         Without interference, L scales all powers by one factor. Prices scaled back by it leave
-        every source's problem as it was, so one dual solution gives a bound at every L.
+        every source's problem as it was, so one dual solution gives a bound at every L. A peak
+        power allows fewer levels as L grows, and the bound then holds only for a larger L.
         """
         counts = exact(torch.arange(1, self.sources + 1, device=CPU))
         unit = orthogonal.required_snr(self.uplink.radio.rate, 1 / counts)
@@ -134,11 +137,12 @@ class SubchannelSearch:
                 found = self._alone(count, int(room[count - 1]), longest > 1)
             except TooLargeError:  # the bounds so far must do
                 break
-            bounds = torch.maximum(bounds, _extended(found, unit, room, count))
+            covered = (counts >= count) | (self.uplink.radio.peak_power is None)
+            bounds = torch.maximum(bounds, _extended(found, unit, room, count) * covered)
             own, count = bounds[count - 1], int(bounds.argmin()) + 1
             if bounds.min() >= own * (1 - ROUGH_TOLERANCE):
                 break
-        return float(bounds.min())
+        return float(bounds.min()) or None
 
     def _alone(self, count: int, room: int, flattered: bool) -> Relaxation:
         uplink = self.uplink.with_subchannels(count)

@@ -13,7 +13,7 @@ _TIMES = ("aoi", "aoi_margin", "cost", "cost_margin", "lower_bound", "narrowed_b
 def physical_table(comparison: Comparison) -> TextTable | None:
     """Each policy's AoI in milliseconds and its shortest battery life, if either is known."""
     entries = [one for ranking in comparison.rankings for one in ranking.entries]
-    parts = ["weighted AoI"] * any(one.aoi_ms for one in entries)
+    parts = ["weighted sum of the sources' AoI"] * any(one.aoi_ms for one in entries)
     parts += ["shortest battery life (transmit energy only)"] * any(
         any(one.battery_days) for one in entries
     )

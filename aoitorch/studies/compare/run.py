@@ -54,6 +54,13 @@ def _scheme_keys(given: object) -> dict[str, Any]:
     return {**_SCHEME_KEYS, **given}
 
 
+def _kind(name: str, listed: bool) -> type[Scheme]:
+    try:
+        return type(Scheme.parse(name))
+    except InputError as error:
+        raise InputError("in schemes, " * listed + str(error)) from None
+
+
 class CompareConfig(Network):
     """The keys of `compare`: those of `solve`, the rivals, and up to two keys to sweep."""
 
@@ -120,7 +127,7 @@ class CompareConfig(Network):
 
     def _rivals(self, keys: dict[str, Any]) -> list[Scheme]:
         names = dict.fromkeys([*self.schemes, *([keys["name"]] if keys.get("name") else [])])
-        kinds = {name: type(Scheme.parse(name)) for name in (*_SCHEMES, *names)}
+        kinds = {name: _kind(name, name in self.schemes) for name in (*_SCHEMES, *names)}
         known = dict.fromkeys(field for kind in kinds.values() for field in kind.model_fields)
         if unknown := [key for key in keys if key not in known]:
             raise InputError(unknown_key(f"scheme.{unknown[0]}", [*known][1:]))
