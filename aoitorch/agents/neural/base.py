@@ -32,7 +32,6 @@ from aoitorch.settings import Real, Whole, per_source
 
 _STEPS = 2000  # of a run of the default length
 _FEWEST_COPIES = 64
-_LAST_RATE = 0.05  # the learning rate falls to this share of its first value
 _MEMORY = 0.5  # counts fade by the factor e over this share of the learning
 _AGE_HEADROOM = 1.25  # the calibration may lead to older ages than the learning met
 # A source that saves up for far more than `_LONG_SAVING` slots has a price with this elasticity in
@@ -194,9 +193,10 @@ class NeuralAgent(Agent):
         if self.shared.fixed_multiplier is None:
             self.prices.follow(load, step_size)
 
-    def descend(self, loss: Tensor, done: float, throttle: float = 1.0) -> None:
-        rate = throttle * self.shared.learning_rate * (1 - (1 - _LAST_RATE) * done)
-        self.optimiser.param_groups[0]["lr"] = rate
+    def descend(self, loss: Tensor, done: float) -> None:
+        # The last steps must be very short: far from a deadline the worths are tiny, and the
+        # noise of longer steps would rank the sources wrongly.
+        self.optimiser.param_groups[0]["lr"] = self.shared.learning_rate * (1 - done) ** 2
         self.optimiser.zero_grad()
         loss.backward()
         self.optimiser.step()
