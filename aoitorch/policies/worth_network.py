@@ -59,6 +59,10 @@ class WorthNetwork(nn.Module):
         self._labels = torch.eye(self.label.shape[1], device=device)
         self._first = torch.arange(sources, device=device) * inputs.outlook.shape[1]
         self._coupled = bool(inputs.coupling.any())
+        # Past a deadline all ages are alike. Telling them apart would leave the oldest untrained,
+        # and a source that reached them might never be served again.
+        rises = inputs.outlook.diff() > 0
+        self._alike_from = (rises * torch.arange(1, rises.shape[1] + 1, device=device)).amax(1)
 
     @property
     def max_age(self) -> int:
@@ -82,6 +86,7 @@ class WorthNetwork(nn.Module):
         """For states [B, N]."""
         interval, scale, coupling, traits, outlook = self.inputs
         age, held = state.age.clamp(max=self.max_age), state.round.clamp(max=self.max_age)
+        age = age.minimum(held.maximum(self._alike_from))
         label = self._labels.index_select(0, held.clamp(max=_ROUNDS_TOLD_APART - 1).flatten())
         if state.shadow is not None:
             label += self._labels.index_select(0, state.shadow.flatten() + _ROUNDS_TOLD_APART)

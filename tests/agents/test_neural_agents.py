@@ -312,6 +312,14 @@ def test_the_weights_do_not_grow_with_the_sources():
     assert runs[1].agent.freeze()[0].as_table() is None
 
 
+def test_a_network_tells_ages_apart_only_while_the_cost_rises():
+    network = trainer("agent=ppo penalty=deadline penalty.limit=[3,6]", 10).agent.network
+    age = torch.tensor([[4, 7], [50, 90], [3, 7], [4, 6]])
+    late, later, *in_time = network(AgeState(torch.ones_like(age), age)).worth
+    assert torch.allclose(late, later)
+    assert not any(torch.allclose(late, one) for one in in_time)
+
+
 def test_a_network_is_taken_unchanged_to_more_sources(tmp_path):
     few = finished(trainer(f"{SMALL} agent=dqn", 1000)).agent
     save_policy(tmp_path / "policy.pt", few.freeze()[0])
