@@ -36,6 +36,9 @@ _CYCLES, _STEPS = 200, (2000, 12_000)  # of each copy: its virtual queues need t
 _VALUES_PER_STEP = 4096  # copies × sources; fewer take no less time
 _MOST_VALUES = 10**7  # in the tables of all replicas
 _SWEPT_VALUES = 2 * 10**7  # in one review
+# The greedy actions are chosen anew after this many sweeps, and within these limits in one review.
+# Values that follow a stale choice for a whole cycle overshoot, and the rent then never settles.
+_SWEEPS_PER_CHOICE, _CHOICES = 16, (2, 8)
 _CHUNK = 2**19  # Q-values at once
 _AGE_ROOM = 5, 24  # the age cap is this many of the longest waits, and this many slots more
 _SHORTLIST = 16  # queues; the policy's time grows with their number
@@ -167,12 +170,13 @@ class QScheduler(Scheduler):
                 [(w * p[:, :, None]).sub_(c[:, :, None]).max(-1).indices for w, p, c in parts]
             )
 
-        sweeps = max(1, min(self.grid.max_age, _SWEPT_VALUES // self.values.numel()) // 2)
-        for _ in range(2):
+        sweeps = min(self.grid.max_age, _SWEPT_VALUES // self.values.numel())
+        choices = min(max(sweeps // _SWEEPS_PER_CHOICE, _CHOICES[0]), _CHOICES[1])
+        for _ in range(choices):
             best = greedy(after_slot(self.values)[1])
             success, cost = chance.gather(2, best).flatten(1), charge.gather(2, best).flatten(1)
             cost += self._cost
-            for _ in range(sweeps):
+            for _ in range(max(1, sweeps // choices)):
                 failed, worth = after_slot(self.values)
                 self.values = relative_q_update(
                     self.values, cost + failed - success * worth, STEP_SIZE
