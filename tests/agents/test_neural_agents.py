@@ -16,7 +16,6 @@ from aoitorch.agents.neural.counts import Counts
 from aoitorch.agents.neural.critic import Slots
 from aoitorch.agents.neural.listing import list_queues
 from aoitorch.agents.neural.ppo import accumulated, clipped_cost
-from aoitorch.agents.neural.prices import Prices
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.errors import InputError
 from aoitorch.evaluation.action_maps import levels_of
@@ -253,18 +252,6 @@ def test_a_short_run_keeps_the_budgets(case, slots):
     found = assess(agent.freeze()[0], truth)
     assert found.aoi_margin is None and found.overspend(truth.radio) < 0.01
     assert slots > 200 or "rations its power" in agent.warnings()[0]
-
-
-@pytest.mark.parametrize("elasticity", [0.01, 0.1, 3.0])
-def test_calibration_meets_the_budget_however_weakly_spending_answers(elasticity):
-    generator, ones = seeded(0, CPU), torch.ones(3)
-    prices = Prices(torch.tensor([-5.0, -0.5, 0.5]), ones, ones / 10, 256)
-    for step in range(900):
-        mean = (-elasticity * prices.log_price).clamp(max=1).exp()
-        load = mean * (0.5 + torch.rand(256, 3, generator=generator))
-        prices.calibrate(load, ones[None], step / 900)
-    log_price, known = prices.verdict()
-    assert known.all() and ((-elasticity * log_price).exp() - 1).abs().max() < 0.01
 
 
 @both_agents

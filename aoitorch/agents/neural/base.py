@@ -122,7 +122,7 @@ class NeuralAgent(Agent):
             log_price = (price * radio.budgets / radio.weights).log().float()
             self._learning_share, self._elasticity = 1.0, 0 * self._elasticity
         interval, grid = self.network.inputs.interval, (_WIDEST_GRID * (1 - poverty)).to(device)
-        self.prices = Prices(log_price.to(device), interval, grid, self.copies)
+        self.prices = Prices(log_price.to(device), interval, grid, self.copies, self.critic.coupled)
         self.counts = Counts(self.queues, self.network.max_age)
         self.origin, self.reviewed_at = 0.0, 0.0  # of this network's learning, and the last review
         self.format_1_weights: dict[str, Tensor] = {}

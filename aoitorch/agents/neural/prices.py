@@ -19,7 +19,10 @@ _TREND_RATE, _TREND_FACTOR = 0.03, 200.0
 # phases start at these shares of it.
 _MEASURE_FROM, _CHECK_FROM = 0.3, 0.8
 _SETTLE, _MEASURE, _CHECK = range(3)
-_FIRST_RISE = 0.25  # in cells, of a held price that clearly overspends; each further rise doubles
+# When a held price clearly overspends, it rises together with its rivals' prices: raising it alone
+# would hand its turns, and so its overspend, to a rival. It also gets a rise of its own, which
+# grows each time. Both are in cells.
+_COMMON_RISE, _FIRST_RISE, _RISE_GROWTH = 0.2, 0.05, 3.0
 # A load this many standard errors above the measured one must still be allowed. Beyond a few
 # sources the number grows, so that the chance of any overspending stays the same.
 _SIGMAS, _FEW_SOURCES = 3.0, 3
@@ -44,7 +47,11 @@ class Prices(Stateful):
         *("phase", "known", "rise", "steps", "loads", "sums", "trend"),
     )
 
-    def __init__(self, log_price: Tensor, interval: Tensor, grid: Tensor, copies: int) -> None:
+    def __init__(
+        self, log_price: Tensor, interval: Tensor, grid: Tensor, copies: int, rivals: bool = False
+    ) -> None:
+        """The sources are `rivals` if they compete for subchannels."""
+        self._rivals = rivals
         self.log_price, self.grid, self._batch = log_price, grid, _SLOTS_PER_INTERVAL * interval
         self._sigmas = math.sqrt(_SIGMAS**2 + 2 * math.log(max(1, len(grid) / _FEW_SOURCES)))
         self.spent, self.heard = torch.zeros_like(grid), torch.zeros_like(grid)
@@ -98,10 +105,9 @@ class Prices(Stateful):
                 self.loads.mean(0) / self.steps - (self._sigmas - 1) * self._error() > _ALLOWED_LOAD
             )
             if over.any():
-                self.log_price, self.rise = (
-                    self.log_price + self.rise * over,
-                    self.rise * (1 + over),
-                )
+                common = _COMMON_RISE * self.grid * (over | self._rivals)
+                self.log_price = self.log_price + common + self.rise * over
+                self.rise = (_RISE_GROWTH * self.rise).where(over, self.rise)
                 self.restart(_CHECK)
 
     def _error(self) -> Tensor:
@@ -122,4 +128,6 @@ class Prices(Stateful):
         known &= (_FEWEST_AGES * age).clamp(min=_FEWEST_STEPS) <= self.steps
         # A price that was still rising has a mean that is too low.
         log_price = log_price.maximum(self.log_price).where(excess > error, log_price)
+        if self._rivals:
+            excess = excess.maximum((excess * known).max())
         return log_price + excess.log1p() / ELASTICITY, known

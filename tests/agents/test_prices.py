@@ -1,0 +1,40 @@
+import pytest
+import torch
+
+from aoitorch.agents.neural.prices import Prices
+from aoitorch.model.tensors import CPU, seeded
+
+STEPS, COPIES = 900, 256
+
+
+def calibrated(prices, spending):
+    """The saved log prices, when `spending(log_price, done)` is the mean load."""
+    generator, sources = seeded(0, CPU), len(prices.grid)
+    for step in range(STEPS):
+        luck = 0.5 + torch.rand(COPIES, sources, generator=generator)
+        load = spending(prices.log_price, step / STEPS) * luck
+        prices.calibrate(load, torch.ones(1, sources), step / STEPS)
+    log_price, known = prices.verdict()
+    assert known.all()
+    return log_price
+
+
+@pytest.mark.parametrize("elasticity", [0.01, 0.1, 3.0])
+def test_calibration_meets_the_budget_however_weakly_spending_answers(elasticity):
+    def spending(log_price, done):
+        return (-elasticity * log_price).clamp(max=1).exp()
+
+    ones = torch.ones(3)
+    prices = Prices(torch.tensor([-5.0, -0.5, 0.5]), ones, ones / 10, COPIES)
+    assert (spending(calibrated(prices, spending), 1) - 1).abs().max() < 0.01
+
+
+def test_an_overspend_at_held_prices_is_not_handed_to_a_rival():
+    def spending(log_price, done):
+        """What one source gives up goes to the next. Held prices spend more than moving ones."""
+        handed_on = 2 * (log_price.roll(1) - log_price)
+        return (handed_on - log_price / 2 + 0.04 * (done >= 0.8) * (torch.arange(32) == 0)).exp()
+
+    ones = torch.ones(32)
+    prices = Prices(0 * ones, ones, ones / 10, COPIES, rivals=True)
+    assert 0.99 < spending(calibrated(prices, spending), 1).max() < 1.01
