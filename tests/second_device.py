@@ -5,6 +5,7 @@ from functools import cache
 from importlib.resources import files
 from unittest.mock import patch
 
+import pytest
 import torch
 import torch._dynamo  # optimisers import it late, which fails inside a mode
 import yaml
@@ -63,6 +64,8 @@ class _Kernels(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.name().removeprefix("aten::")
         if not has_kernel(name, self.backend):
+            if self.backend == "MPS" and torch.__version__ < "2.13":
+                pytest.skip(f"this torch has no MPS kernel for {name}")
             raise DeviceError(f"{name} has no {self.backend} kernel")
         return func(*args, **(kwargs or {}))
 

@@ -92,7 +92,7 @@ class NetworkPolicy(Policy):
         middle = power[..., self.queues.kinds[0].queues * 2 // 3].amax(1)
         ceiling = middle.maximum(budgets)
         allowed = (power <= ceiling[:, None, None]) | ~who[:, None, None]
-        pricing = self.pricing._replace(duty=(budgets / ceiling).where(who, 1.0))
+        pricing = self.pricing._replace(duty=(budgets / ceiling).where(who, self.pricing.duty))
         return replace(self, queues=replace(self.queues, power=power * allowed), pricing=pricing)
 
     def to(self, device: torch.device) -> Self:

@@ -38,3 +38,15 @@ def test_an_overspend_at_held_prices_is_not_handed_to_a_rival():
     ones = torch.ones(32)
     prices = Prices(0 * ones, ones, ones / 10, COPIES, rivals=True)
     assert 0.99 < spending(calibrated(prices, spending), 1).max() < 1.01
+
+
+def test_an_overspend_that_no_price_removes_is_left_to_the_duty():
+    ones = torch.ones(2)
+    prices = Prices(0 * ones, ones, ones / 10, COPIES)
+    for step in range(STEPS):
+        load = torch.tensor([0.9, 1.0 if step < 0.8 * STEPS else 1.015])
+        prices.calibrate(
+            load + torch.linspace(-0.9, 0.9, COPIES)[:, None], ones[None], step / STEPS
+        )
+    spare, over = prices.duty().tolist()
+    assert spare == 1 and 0.97 < over < 1.007 / 1.015

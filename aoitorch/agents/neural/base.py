@@ -243,8 +243,9 @@ class NeuralAgent(Agent):
         unproven = self._unproven()
         raised = self._freed(unproven) / ELASTICITY * ~unproven
         policy = self._policy(self.prices.verdict()[0] + raised)
-        if isinstance(policy, NetworkPolicy) and unproven.any():
-            policy = policy.rationed(unproven)
+        if isinstance(policy, NetworkPolicy):
+            policy = replace(policy, pricing=policy.pricing._replace(duty=self.prices.duty()))
+            policy = policy.rationed(unproven) if unproven.any() else policy
         return [policy.to(CPU)]
 
     def warnings(self) -> list[str]:

@@ -110,6 +110,15 @@ class Prices(Stateful):
                 self.rise = (_RISE_GROWTH * self.rise).where(over, self.rise)
                 self.restart(_CHECK)
 
+    def duty(self) -> Tensor:
+        """The share of the slots [N] in which each source may send.
+
+        It removes an overspend that was too slight for `_check`. A last rise of the price could
+        not be checked, and spending may be flat in the price.
+        """
+        load = self.loads.mean(0) / max(self.steps, _FEWEST_STEPS) * (self.phase == _CHECK)
+        return (_ALLOWED_LOAD / load).clamp(max=1) ** (1 / ELASTICITY)
+
     def _error(self) -> Tensor:
         """The standard error [N] of the mean load, from the spread of independent copies."""
         if len(self.loads) == 1:
