@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from aoitorch.evaluation.entry import Entry
 from aoitorch.reporting import style
@@ -180,6 +180,8 @@ def _scale(axes: Axes, panel: Panel) -> None:
         steps = (1, 1.5, 2, 3, 5, 7) if ratio < 15 else (1, 2, 5) if ratio < 1000 else (1,)
         axes.yaxis.set_major_locator(LogLocator(subs=steps))
         logarithmic.append(axes.yaxis)
+    if all(isinstance(p.x, int) for series in panel.series for p in series.points):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=(1, 2, 5, 10)))
     if panel.log_x:
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

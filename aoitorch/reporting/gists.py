@@ -12,6 +12,7 @@ _GISTS = {
     "narrowed": "not all actions were tried",
     "is not ranked here": "refused",
     "on the air, above": "above the top level",
+    "this point has one subchannel": "L not optimised",
     "age cap": "age cap",
     "is slack": "slack budget",
     "fixed power (": "fixed power is better",

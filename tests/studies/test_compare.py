@@ -155,6 +155,19 @@ def test_crossovers_are_exact_for_exponential_curves_and_skip_ties():
     assert found[0].aoi == pytest.approx(math.exp(1.25))
 
 
+def test_a_crossover_lies_where_the_schemes_tie():
+    rankings = [Ranking((entry("a", a), entry("b", b))) for a, b in ((3, 6), (12, 12), (64, 55))]
+    (found,) = crossovers_along(Axis("system.sources", (2, 6, 20)), rankings)
+    assert (found.low, found.estimate, found.high, found.aoi) == (2, 6, 20, 12)
+
+
+def test_a_sweep_warns_where_only_some_points_choose_their_subchannels():
+    sweep = "schemes=[tdma] baselines=[] x.key=system.sources x.values=[2,6] system.levels=3"
+    config = keys(f"{sweep} system.rate=0.2 system.max_age=12 system.max_rounds=4")
+    (warning,) = [one for one in compare(config).warnings if "has one subchannel" in one]
+    assert "system.sources=2" in warning
+
+
 def test_a_range_includes_its_stop_without_rounding_noise():
     def values(**given):
         return Sweep.parse({"key": "system.rate"} | given).axis().values

@@ -28,7 +28,7 @@ class Crossover(NamedTuple):
     after: str
     low: float
     high: float
-    estimate: float  # by interpolation
+    estimate: float  # by interpolation, or the middle one of the tied points between the two
     aoi: float  # of both, there
     at: dict[str, Any]  # the other swept key, if any
 
@@ -48,10 +48,13 @@ def crossovers_along(axis: Axis, rankings: Sequence[Ranking]) -> Iterator[Crosso
         return
     for names in itertools.combinations([one.scheme for one in rankings[0].schemes], 2):
         decided: list[tuple[float, Entry, Entry]] = []  # (value, better, worse)
+        tied: list[tuple[float, float]] = []  # (value, cost)
         for value, ranking in zip(axis.values, rankings, strict=True):
             pair = [one for one in ranking.ranked if one.scheme in names]
             if len(pair) == 2 and ranking.beats(*pair):
                 decided.append((value, pair[0], pair[1]))
+            elif len(pair) == 2:
+                tied.append((value, pair[0].value))
         for (low, first, second), (high, better, worse) in itertools.pairwise(decided):
             if first.scheme != better.scheme:
                 logs = [math.log(max(one.value, 1e-300)) for one in (first, second, better, worse)]
@@ -59,6 +62,8 @@ def crossovers_along(axis: Axis, rankings: Sequence[Ranking]) -> Iterator[Crosso
                 share = ahead / (ahead + logs[3] - logs[2])
                 place = low + share * (high - low)
                 aoi = math.exp(logs[0] + share * (logs[3] - logs[0]))
+                if between := [one for one in tied if low < one[0] < high]:
+                    place, aoi = between[len(between) // 2]
                 yield Crossover(axis.key, first.scheme, better.scheme, low, high, place, aoi, {})
 
 

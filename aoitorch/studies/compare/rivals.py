@@ -1,6 +1,7 @@
 """Solving the schemes and baselines of one operating point, each by the solver that suits it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -17,6 +18,10 @@ from aoitorch.studies.evaluator import Evaluator
 
 Baseline = Literal["threshold", "fixed_power"] | SchedulerName
 _FOR_MANY_SOURCES: tuple[Baseline, ...] = ("round_robin", "max_age", "max_weight", "randomised")
+_ONE_SUBCHANNEL = (
+    "this point has one subchannel, while the sweep's larger problems have their best number: set "
+    "scheme.subchannels to auto or to a number, so that all points are alike"
+)
 
 
 def rank(
@@ -48,6 +53,25 @@ def rank(
     order = sorted(baselines, key=lambda name: name == "fixed_power")
     found = tuple(_baseline(name, hosts, optima, evaluator) for name in dict.fromkeys(order))
     return Ranking(entries, found, tolerance, chosen, penalty.quantity, penalty.unit)
+
+
+def with_unlike_subchannels_noted(
+    grid: Sequence[Sequence[SolveConfig]], rankings: Sequence[Ranking]
+) -> list[Ranking]:
+    """A sweep in which only some points chose their L would show a change that is not real."""
+    many = [any(map(_needs_index, problems)) for problems in grid]
+    found = list(rankings)
+    for number, (problems, ranking) in enumerate(zip(grid, rankings, strict=True)):
+        if any(many) and not many[number]:
+            names = [p.scheme.name for p in problems if isinstance(p.scheme, SubchannelScheme)]
+            entries = tuple(
+                one.model_copy(update={"warnings": (*one.warnings, _ONE_SUBCHANNEL)})
+                if one.scheme in names
+                else one
+                for one in ranking.schemes
+            )
+            found[number] = replace(ranking, schemes=entries)
+    return found
 
 
 def _needs_index(problem: SolveConfig) -> bool:

@@ -29,7 +29,7 @@ from aoitorch.solvers.baselines.scheduler import SCHEDULERS
 from aoitorch.studies.cache import DEFAULT_FOLDER, Cache, CacheFolder
 from aoitorch.studies.compare.comparison import Axis, Comparison, shown
 from aoitorch.studies.compare.ranking import Ranking
-from aoitorch.studies.compare.rivals import Baseline, rank
+from aoitorch.studies.compare.rivals import Baseline, rank, with_unlike_subchannels_noted
 from aoitorch.studies.compare.sweep import SecondSweep, Sweep, with_value
 from aoitorch.studies.compare.table import show_comparison
 from aoitorch.studies.evaluator import Evaluator
@@ -176,6 +176,8 @@ def compare(
                     rankings.append(
                         rank(problems, evaluator, baselines, config.scheme.get("name"), free)
                     )
+        if free and axes:
+            rankings = with_unlike_subchannels_noted(grid, rankings)
         comparison = Comparison(axes, tuple(map(_noted, rankings, notes)), config.caption())
         if run:
             _save(comparison, config, run)
