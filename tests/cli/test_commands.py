@@ -69,7 +69,9 @@ BAD_INPUT = {
     "solve system.sources=10000 scheme=hybrid": "too large",
     "solve system.max_age=900000 system.overflow=wrap": "too large",
     "solve scheme=oma system.max_age=900000 system.overflow=wrap": "too large",
-    "solve solver=certified system.sources=3 scheme.order=adaptive": "two superposed sources only",
+    "solve solver=certified system.sources=3 system.levels=4 scheme.order=adaptive": (
+        "two superposed sources only"
+    ),
     "solve channel=trace channel.unit=db": "channel.path is required",
     "solve channel=trace channel.path=absent.csv channel.unit=db": "absent.csv",
     "solve device=abacus": "device=abacus is not available",
