@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 CPU = torch.device("cpu")
 _MAY_MIX = {"copy_", "view_as", "expand_as", "reshape_as", "_has_compatible_shallow_copy_type"}
+_NEW_ON_MPS = ("_embedding_bag", "_standard_gamma")  # older torch has no kernels for these
 
 
 class DeviceError(RuntimeError):
@@ -64,7 +65,11 @@ class _Kernels(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.name().removeprefix("aten::")
         if not has_kernel(name, self.backend):
-            if self.backend == "MPS" and torch.__version__ < "2.13":
+            if (
+                self.backend == "MPS"
+                and name.startswith(_NEW_ON_MPS)
+                and torch.__version__ < "2.13"
+            ):
                 pytest.skip(f"this torch has no MPS kernel for {name}")
             raise DeviceError(f"{name} has no {self.backend} kernel")
         return func(*args, **(kwargs or {}))

@@ -1,6 +1,6 @@
 """A policy's figures as a plain record, for tables, charts and the cache."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict
 
@@ -53,6 +53,9 @@ class Entry(Brief, BaseModel):
         return (
             self.scheme if self.policy in ("optimal", "index") else f"{self.policy} ({self.scheme})"
         )
+
+    def warned(self, *warnings: str) -> Self:
+        return self.model_copy(update={"warnings": (*self.warnings, *warnings)})
 
     def row(self) -> dict[str, Any]:
         """Flat CSV cells: a column for each source, and the warnings in full."""

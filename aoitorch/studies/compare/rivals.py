@@ -1,7 +1,6 @@
 """Solving the schemes and baselines of one operating point, each by the solver that suits it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -30,12 +29,15 @@ def rank(
     baselines: tuple[Baseline, ...] | int,
     chosen: str | None,
     free_subchannels: bool,
+    many: bool,
+    many_elsewhere: bool,
 ) -> Ranking:
     """`baselines` lists them, or is the number of swept keys, from which they are chosen.
 
-    With `free_subchannels`, every scheme gets its best L as soon as one needs the index solver.
+    `many` says that a scheme needs the index solver here; with `free_subchannels`, every scheme
+    then gets its best L. If that holds only elsewhere in a sweep, the curves would show a change
+    that is not real, so the entries warn.
     """
-    many = any(map(_needs_index, problems))
     problems = [_prepared(one, many and free_subchannels) for one in problems]
     tolerance, penalty = problems[0].solver.tolerance, problems[0].penalty
     entries = tuple(_unless_refused(evaluator.optimum, one, "optimal") for one in problems)
@@ -52,29 +54,15 @@ def rank(
     hosts = [one for one in hosts if optima[one.scheme.name].status != "refused"] or hosts
     order = sorted(baselines, key=lambda name: name == "fixed_power")
     found = tuple(_baseline(name, hosts, optima, evaluator) for name in dict.fromkeys(order))
+    if free_subchannels and many_elsewhere and not many:
+        entries = tuple(
+            one.warned(_ONE_SUBCHANNEL) if isinstance(problem.scheme, SubchannelScheme) else one
+            for problem, one in zip(problems, entries, strict=True)
+        )
     return Ranking(entries, found, tolerance, chosen, penalty.quantity, penalty.unit)
 
 
-def with_unlike_subchannels_noted(
-    grid: Sequence[Sequence[SolveConfig]], rankings: Sequence[Ranking]
-) -> list[Ranking]:
-    """A sweep in which only some points chose their L would show a change that is not real."""
-    many = [any(map(_needs_index, problems)) for problems in grid]
-    found = list(rankings)
-    for number, (problems, ranking) in enumerate(zip(grid, rankings, strict=True)):
-        if any(many) and not many[number]:
-            names = [p.scheme.name for p in problems if isinstance(p.scheme, SubchannelScheme)]
-            entries = tuple(
-                one.model_copy(update={"warnings": (*one.warnings, _ONE_SUBCHANNEL)})
-                if one.scheme in names
-                else one
-                for one in ranking.schemes
-            )
-            found[number] = replace(ranking, schemes=entries)
-    return found
-
-
-def _needs_index(problem: SolveConfig) -> bool:
+def needs_index(problem: SolveConfig) -> bool:
     if not isinstance(problem.scheme, SubchannelScheme):
         return False
     if not isinstance(problem.solver, Auto | Scheduler):

@@ -29,7 +29,7 @@ from aoitorch.solvers.baselines.scheduler import SCHEDULERS
 from aoitorch.studies.cache import DEFAULT_FOLDER, Cache, CacheFolder
 from aoitorch.studies.compare.comparison import Axis, Comparison, shown
 from aoitorch.studies.compare.ranking import Ranking
-from aoitorch.studies.compare.rivals import Baseline, rank, with_unlike_subchannels_noted
+from aoitorch.studies.compare.rivals import Baseline, needs_index, rank
 from aoitorch.studies.compare.sweep import SecondSweep, Sweep, with_value
 from aoitorch.studies.compare.table import show_comparison
 from aoitorch.studies.evaluator import Evaluator
@@ -169,15 +169,14 @@ def compare(
             terminal.say("At the first point of the sweep:")
         report_channel(uplinks[0], run.path if run else None, verbose)
         evaluator = Evaluator(Cache(config.cache if run else None))
-        rankings = []
+        rankings, chosen = [], config.scheme.get("name")
         with evaluator.cache.advice_on_interrupt(), showing_progress(verbose):
+            many = [any(map(needs_index, problems)) for problems in grid]
             for number, problems in enumerate(grid):
                 with progress.part_of(f"Point {number + 1} of {len(grid)}" if axes else ""):
                     rankings.append(
-                        rank(problems, evaluator, baselines, config.scheme.get("name"), free)
+                        rank(problems, evaluator, baselines, chosen, free, many[number], any(many))
                     )
-        if free and axes:
-            rankings = with_unlike_subchannels_noted(grid, rankings)
         comparison = Comparison(axes, tuple(map(_noted, rankings, notes)), config.caption())
         if run:
             _save(comparison, config, run)
@@ -200,9 +199,7 @@ def _noted(ranking: Ranking, notes: list[str]) -> Ranking:
     """What is wrong with a channel is wrong with every figure computed on it."""
 
     def noted(entries: tuple[Entry, ...]) -> tuple[Entry, ...]:
-        return tuple(
-            one.model_copy(update={"warnings": (*one.warnings, *notes)}) for one in entries
-        )
+        return tuple(one.warned(*notes) for one in entries)
 
     return replace(ranking, schemes=noted(ranking.schemes), baselines=noted(ranking.baselines))
 
