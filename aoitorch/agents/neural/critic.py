@@ -17,6 +17,11 @@ from aoitorch.model.tensors import uniform
 from aoitorch.policies.queue_list import QueueList
 from aoitorch.policies.worth_network import Values, WorthNetwork
 
+# A worth's error counts relative to its size: the first share of the source's scale, or of its
+# rivals' if that is less, plus the second share of the worth. Relative to the own scale alone, a
+# heavy source's error in its small worths would outrank all that a light source has at stake.
+_SIZE_PER_SCALE, _SIZE_PER_WORTH = 0.5, 0.25
+
 
 class Slots(NamedTuple):
     """Slots [B, N] that an agent saw."""
@@ -50,6 +55,8 @@ class Critic:
         self.coupled, self.scale = queues.subchannels > 0, network.inputs.scale
         self.one_channel, self.superposed = queues.subchannels == 1, len(queues.kinds) > 1
         self.total_scale = self.total(self.scale[None].square()).sqrt()
+        rivals = network.inputs.coupling if self.coupled else 1.0
+        self._least_size = _SIZE_PER_SCALE * self.scale * rivals
 
     def total(self, by_source: Tensor) -> Tensor:
         return by_source.sum(-1, keepdim=True) if self.coupled else by_source
@@ -84,18 +91,29 @@ class Critic:
     ) -> Tensor:
         """`values` are the learning network's, in the states of `slots`."""
         outcomes, flipped = self._outcomes(slots, generator)
-        with torch.no_grad():
-            ahead = self.following(slots, outcomes)
-            aim = self.value(ahead, target(ahead), queues, price).unflatten(0, (2, -1))
-            # A delivery never hurts. A network that thinks so stops sending, no longer visits the
-            # states after a delivery, and diverges on its own guesses about them.
-            aim[1].clamp_(max=aim[0])
+        aim = self.targets(self.following(slots, outcomes), target, queues, price)
         saved = (self.deliveries(outcomes) * values.worth).sum(-1)
         errors = self.total(values.rest + values.worth[..., 0] - saved) - aim
         # The mean error stands for the unknown average cost.
         level = (errors.mean(0) - errors.mean((0, 1))) / self.total_scale
-        worth = (errors[0] - errors[1]) / self.total(flipped * self.scale)
+        size = self._least_size + _SIZE_PER_WORTH * values.worth[..., 0].detach().abs()
+        worth = (errors[0] - errors[1]) / self.total(flipped * size)
         return huber_loss(level, 0 * level.detach()) + huber_loss(worth, 0 * worth.detach())
+
+    @torch.no_grad()
+    def targets(
+        self, ahead: AgeState, network: WorthNetwork, queues: QueueList, price: Tensor
+    ) -> Tensor:
+        """The values [2, B, G] of the states [2B, N] after a miss and after a delivery.
+
+        A delivery never raises the cost of later slots. Where the network says that it does, the
+        value after the miss is raised. Lowering the other would let ever older states vouch for
+        one another's low values, and those would fall without end.
+        """
+        aim = self.value(ahead, network(ahead), queues, price).unflatten(0, (2, -1))
+        cost = self.total(self.cost(ahead)).unflatten(0, (2, -1))
+        aim[0].clamp_(min=aim[1] + cost[0] - cost[1])
+        return aim
 
     def _outcomes(self, slots: Slots, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Two outcomes [2, B, N] of each slot that differ in one ACK, and whose [B, N] that is."""
