@@ -7,7 +7,7 @@ from aoitorch.model.radio import Radio
 _LOG_PRICE_RANGE = (-9.0, 14.0)
 
 
-def log_price_step(log_price: Tensor, load: Tensor, step_size: float) -> Tensor:
+def log_price_step(log_price: Tensor, load: Tensor, step_size: Tensor | float) -> Tensor:
     """Move log β by the relative overspend, for loads = power/budget.
 
     Logarithms make one step size suit every scale. The clip keeps one burst from undoing a run.

@@ -50,3 +50,28 @@ def test_an_overspend_that_no_price_removes_is_left_to_the_duty():
         )
     spare, over = prices.duty().tolist()
     assert spare == 1 and 0.97 < over < 1.007 / 1.015
+
+
+@pytest.mark.parametrize("rivals", [False, True])
+def test_a_load_that_may_break_the_promise_raises_the_saved_price(rivals):
+    ones = torch.ones(2)
+    prices = Prices(0 * ones, ones, ones / 10, COPIES, rivals)
+    spread = torch.linspace(-0.1, 0.1, COPIES)[:, None]  # a standard error of 0.36%
+    for step in range(STEPS):
+        load = torch.tensor([0.9, 0.99 if step < 0.8 * STEPS else 1.006])
+        prices.calibrate(load + spread, ones[None], step / STEPS)
+    spare, doubtful = (prices.verdict()[0] - prices.log_price).tolist()
+    assert prices.duty().min() == 1
+    assert doubtful == pytest.approx(2 * (1.006 + 2 * 0.00362 - 1.01), rel=0.02)
+    assert spare == pytest.approx(doubtful if rivals else 0, abs=1e-5)
+
+
+@pytest.mark.parametrize("steps", [1, 8])
+@pytest.mark.parametrize("elasticity", [0.1, 3.0])
+def test_learning_finds_the_price_however_weakly_spending_answers(elasticity, steps):
+    generator, ones = seeded(0, CPU), torch.ones(2)
+    prices = Prices(torch.tensor([-1.5, 1.5]), ones, ones / 10, COPIES)
+    for _ in range(1100 // steps):
+        luck = 0.5 + torch.rand(steps * COPIES, 2, generator=generator)
+        prices.search((-elasticity * prices.log_price).clamp(max=1).exp() * luck, 0.01, steps)
+    assert prices.log_price.abs().max() < 0.15  # steps of one length would leave 0.5

@@ -59,7 +59,7 @@ class Neural(Learner):
     temperature_end: Real = Field(default=0.05, ge=1e-3, le=100, description="0.001 to 100")
     """The temperature of exploration when learning ends."""
     multiplier_step: Real = Field(default=0.01, gt=0, le=1, description="a number above 0, up to 1")
-    """The step on the logarithm of each price of power."""
+    """The step on the logarithm of each price of power; longer while its error persists."""
     calibration: Real = Field(
         default=0.45, ge=0, le=0.9, description="a share of the run, 0 to 0.9"
     )
@@ -189,9 +189,9 @@ class NeuralAgent(Agent):
         self.usual_age = self.counts.usual_age(self.network.inputs.interval)
         self.oldest = max(self.counts.oldest(), int(self.usual_age.max()))
 
-    def reprice(self, load: Tensor, step_size: float) -> None:
+    def reprice(self, load: Tensor, steps: int = 1) -> None:
         if self.shared.fixed_multiplier is None:
-            self.prices.follow(load, step_size)
+            self.prices.search(load, self.shared.multiplier_step, steps)
 
     def descend(self, loss: Tensor, done: float) -> None:
         # The last steps must be very short: far from a deadline the worths are tiny, and the

@@ -110,7 +110,7 @@ class Critic:
         value after the miss is raised. Lowering the other would let ever older states vouch for
         one another's low values, and those would fall without end.
         """
-        aim = self.value(ahead, network(ahead), queues, price).unflatten(0, (2, -1))
+        aim: Tensor = self.value(ahead, network(ahead), queues, price).unflatten(0, (2, -1))
         cost = self.total(self.cost(ahead)).unflatten(0, (2, -1))
         aim[0].clamp_(min=aim[1] + cost[0] - cost[1])
         return aim

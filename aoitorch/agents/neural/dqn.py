@@ -76,7 +76,7 @@ class DqnAgent(NeuralAgent):
         self.steps_stored += 1
         if not self.shared.network_from:
             self._replay(done, generator)
-        self.reprice(load[self.charted], self.settings.multiplier_step)
+        self.reprice(load[self.charted])
         if self.steps_stored % _STEPS_PER_REVIEW == 0:
             self.review(done)
 

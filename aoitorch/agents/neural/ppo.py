@@ -121,7 +121,7 @@ class PpoAgent(NeuralAgent):
         if not self.shared.network_from:
             self._update(following, done, generator)
         mean_load = (self.spent / steps).expand(steps * self.copies, -1)
-        self.reprice(mean_load, min(1.0, self.settings.multiplier_step * steps))
+        self.reprice(mean_load, steps)
         self.review(done)
         self.steps_stored, self.heat, self.spent = 0, self.temperature(done), 0 * self.spent
 

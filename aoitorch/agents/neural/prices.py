@@ -7,14 +7,19 @@ from torch import Tensor
 
 from aoitorch.agents import multipliers
 from aoitorch.agents.neural.state import Stateful
+from aoitorch.evaluation.performance import BUDGET_MARGIN
 
 _SLOTS_PER_INTERVAL = 64  # at least this many make one step of a price, so that few are clipped
 # The calibration's first and last step, in cells of the price grid. The first is long because
 # with few levels, spending stays flat over wide ranges of a price.
 _CALIBRATION_STEPS = (10.0, 0.15)
-# An overspend that persists over some 30 steps lengthens the step again: in cells, by this factor
-# times the fourth power of its mean over its root mean square. Noise alone gives about 0.15.
+# The persistence of an overspend is its squared mean over its mean square, over some 30 steps. It
+# lengthens the calibration's step again: in cells, to this factor times its square. Noise alone
+# gives about 0.15.
 _TREND_RATE, _TREND_FACTOR = 0.03, 200.0
+# While learning, a step grows by up to this many times its length. The worths adapt to a price, so
+# spending answers it only weakly, and the network would be left fitted to a price far off.
+_MOST_LENGTHENING = 8.0
 # The calibration settles, then measures mean prices, and then holds and checks them. The last two
 # phases start at these shares of it.
 _MEASURE_FROM, _CHECK_FROM = 0.3, 0.8
@@ -26,7 +31,8 @@ _COMMON_RISE, _FIRST_RISE, _RISE_GROWTH = 0.2, 0.05, 3.0
 # A load this many standard errors above the measured one must still be allowed. Beyond a few
 # sources the number grows, so that the chance of any overspending stays the same.
 _SIGMAS, _FEW_SOURCES = 3.0, 3
-_ALLOWED_LOAD = 1.007  # the promise is 1.01; the rest is for the bias of averaging the prices
+_PROMISED_LOAD = 1 + BUDGET_MARGIN
+_ALLOWED_LOAD = 1.007  # the rest of the promise is for the bias of averaging the prices
 _LEAST_TARGET = 0.5
 ELASTICITY = 0.5  # an optimal policy's spending falls at least about as this power of its price
 # A measurement counts only if it lasts this many steps and this many mean ages, and if its
@@ -61,14 +67,21 @@ class Prices(Stateful):
         self.sums = grid.new_zeros(2, len(grid))  # as are the log prices and the mean ages
         self.trend = grid.new_zeros(2, len(grid))  # running means of the overspend and its square
 
-    def follow(self, load: Tensor, step_size: Tensor | float) -> None:
+    def search(self, load: Tensor, step_size: float, steps: int) -> None:
+        """While learning, take in the slots [B, N] of this many steps."""
+        length = steps * step_size * (1 + _MOST_LENGTHENING * self._persistence())
+        self._follow(load, length.clamp(max=1), steps)
+
+    def _persistence(self) -> Tensor:
+        return self.trend[0].square() / self.trend[1].clamp(min=1e-12)
+
+    def _follow(self, load: Tensor, step_size: Tensor, steps: int = 1) -> None:
         """Move each price by the overspend in these slots [B, N], once there are enough."""
         self.spent, self.heard = self.spent + load.sum(0), self.heard + len(load)
         due, mean = self.heard >= self._batch, self.spent / self.heard / self.target
-        if self.steps:  # calibrating
-            moments = torch.stack([mean - 1, (mean - 1).square()])
-            self.trend = self.trend.lerp(moments, _TREND_RATE * due)
-        moved = multipliers.log_price_step(self.log_price, mean, step_size)  # type: ignore[arg-type]
+        moments = torch.stack([mean - 1, (mean - 1).square()])
+        self.trend = self.trend.lerp(moments, (1 - (1 - _TREND_RATE) ** steps) * due)
+        moved = multipliers.log_price_step(self.log_price, mean, step_size)
         self.log_price = moved.where(due, self.log_price)
         self.spent, self.heard = self.spent * ~due, self.heard * ~due
 
@@ -83,6 +96,8 @@ class Prices(Stateful):
             if phase == _CHECK:
                 (self.log_price, self.known), self.rise = self.verdict(), _FIRST_RISE * self.grid
             self.restart(phase)
+        if phase == _SETTLE and not self.steps:  # the trend so far is that of another policy
+            self.trend = torch.zeros_like(self.trend)
         self.steps += 1
         self.loads += load
         self.sums += torch.stack([self.log_price, age.float().mean(0)])
@@ -93,10 +108,9 @@ class Prices(Stateful):
             # Leave unspent what the measurement to come will be unsure of.
             coming = self._error() * (done / (_CHECK_FROM - _MEASURE_FROM)) ** 0.5
             self.target = (_ALLOWED_LOAD - self._sigmas * coming).clamp(_LEAST_TARGET, 1)
-        persistence = self.trend[0].square() / self.trend[1].clamp(min=1e-12)
-        cells = _TREND_FACTOR * persistence.square()
+        cells = _TREND_FACTOR * self._persistence().square()
         cells = cells.clamp(between(*_CALIBRATION_STEPS, done), _CALIBRATION_STEPS[0])
-        self.follow(load, self.grid * cells)
+        self._follow(load, self.grid * cells)
 
     def _check(self) -> None:
         """Where spending bends sharply, the mean price need not spend what moving prices did."""
@@ -113,8 +127,8 @@ class Prices(Stateful):
     def duty(self) -> Tensor:
         """The share of the slots [N] in which each source may send.
 
-        It removes an overspend that was too slight for `_check`. A last rise of the price could
-        not be checked, and spending may be flat in the price.
+        It removes an overspend that was too slight for `_check`, where spending is flat in the
+        price, so that the last rise in `verdict` does nothing.
         """
         load = self.loads.mean(0) / max(self.steps, _FEWEST_STEPS) * (self.phase == _CHECK)
         return (_ALLOWED_LOAD / load).clamp(max=1) ** (1 / ELASTICITY)
@@ -127,16 +141,26 @@ class Prices(Stateful):
 
     def verdict(self) -> tuple[Tensor, Tensor]:
         """The log prices [N] to save, and whether each is known to keep its budget."""
+        if self.phase == _CHECK and self.steps >= _FEWEST_STEPS:
+            # A duty alone may not do: a source that skips a slot often makes up for it in the next.
+            excess = self._excess(self._sigmas - 1, _PROMISED_LOAD) * self.known
+            return self._raised(self.log_price, excess, self.known), self.known
         if self.phase != _MEASURE:
             return self.log_price, self.known & (self.phase == _CHECK)
         (log_price, age), error = self.sums / self.steps, self._error()
-        excess = (self.loads.mean(0) / self.steps + self._sigmas * error - _ALLOWED_LOAD).clamp(
-            min=0
-        )
+        excess = self._excess(self._sigmas, _ALLOWED_LOAD)
         known = (error < _MOST_ERROR) & (excess < _MOST_CORRECTION + self._sigmas * error)
         known &= (_FEWEST_AGES * age).clamp(min=_FEWEST_STEPS) <= self.steps
         # A price that was still rising has a mean that is too low.
         log_price = log_price.maximum(self.log_price).where(excess > error, log_price)
+        return self._raised(log_price, excess, known), known
+
+    def _excess(self, sigmas: float, allowed: float) -> Tensor:
+        """How far the load [N] may be above `allowed`, given this many standard errors."""
+        return (self.loads.mean(0) / self.steps + sigmas * self._error() - allowed).clamp(min=0)
+
+    def _raised(self, log_price: Tensor, excess: Tensor, known: Tensor) -> Tensor:
+        """Log prices that remove this excess. Rivals rise together, or one would inherit it."""
         if self._rivals:
             excess = excess.maximum((excess * known).max())
-        return log_price + excess.log1p() / ELASTICITY, known
+        return log_price + excess.log1p() / ELASTICITY
