@@ -21,7 +21,6 @@ HARD = [
     f"{THREE} system.levels=12 system.max_age=30",
 ]
 OWN_KEYS = {"model": ["train.slots=200000"]}
-NETWORKS, NETWORK_PROBLEMS = ("dqn", "ppo"), 15  # they are slower, and get the first few
 # A deadline's cost can be 0. Below this share of late slots, a gap is taken relative to that share.
 LEAST_LATE_SHARE = 0.05
 
@@ -59,13 +58,9 @@ def main() -> None:
     seeds = map(int, options.problems.split(",")) if options.problems else REPORTED
     cases = {one: one.split() for one in HARD} if options.hard else {n: problem(n) for n in seeds}
     print_header("problem", "optimum", "agent", "gap", "overspend", "CPU s")
-    for number, (name, case) in enumerate(cases.items()):
-        late = number >= NETWORK_PROBLEMS and not options.problems
-        agents = {agent: rows for agent, rows in found.items() if not (late and agent in NETWORKS)}
-        if not agents:
-            break
+    for name, case in cases.items():
         best = optimum(case)
-        for agent, rows in agents.items():
+        for agent, rows in found.items():
             rows.append(measure([f"agent={agent}", *OWN_KEYS.get(agent, []), *case, *extra], best))
             gap, overspend, seconds = rows[-1]
             print_row(
