@@ -75,3 +75,21 @@ def test_learning_finds_the_price_however_weakly_spending_answers(elasticity, st
         luck = 0.5 + torch.rand(steps * COPIES, 2, generator=generator)
         prices.search((-elasticity * prices.log_price).clamp(max=1).exp() * luck, 0.01, steps)
     assert prices.log_price.abs().max() < 0.15  # steps of one length would leave 0.5
+
+
+def test_a_slack_price_falls_no_faster_for_being_persistent():
+    ones = torch.ones(1)
+    prices = Prices(0 * ones, ones, ones / 10, COPIES)
+    for _ in range(1000):
+        prices.search(torch.full((COPIES, 1), 0.5), 0.01, 1)
+    assert float(prices.log_price) == pytest.approx(-1000 * 0.01 * 0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("steps", range(STEPS, STEPS + 80, 20))
+def test_an_overspend_that_lasts_to_the_end_is_not_forgotten(steps):
+    ones = torch.ones(1)
+    prices = Prices(0 * ones, ones, ones / 10, COPIES)
+    for step in range(steps):
+        load = (1.0 if step < 0.8 * steps else 1.05) + torch.linspace(-0.1, 0.1, COPIES)[:, None]
+        prices.calibrate(load, ones[None], step / steps)
+    assert prices.duty() < 1 / 1.05 and prices.verdict()[0] > prices.log_price + 0.08

@@ -18,12 +18,15 @@ _CALIBRATION_STEPS = (10.0, 0.15)
 # gives about 0.15.
 _TREND_RATE, _TREND_FACTOR = 0.03, 200.0
 # While learning, a step grows by up to this many times its length. The worths adapt to a price, so
-# spending answers it only weakly, and the network would be left fitted to a price far off.
-_MOST_LENGTHENING = 8.0
+# spending answers it only weakly, and the network would be left fitted to a price far off. It grows
+# no further than the step for this overspend: slack prices would fall so low that the calibration
+# could not bring them back in time.
+_MOST_LENGTHENING, _LARGE_OVERSPEND = 8.0, 0.3
 # The calibration settles, then measures mean prices, and then holds and checks them. The last two
 # phases start at these shares of it.
 _MEASURE_FROM, _CHECK_FROM = 0.3, 0.8
 _SETTLE, _MEASURE, _CHECK = range(3)
+_LAST_RESTART = 0.95  # a later check would end with too few steps to show an overspend
 # When a held price clearly overspends, it rises together with its rivals' prices: raising it alone
 # would hand its turns, and so its overspend, to a rival. It also gets a rise of its own, which
 # grows each time. Both are in cells.
@@ -69,8 +72,9 @@ class Prices(Stateful):
 
     def search(self, load: Tensor, step_size: float, steps: int) -> None:
         """While learning, take in the slots [B, N] of this many steps."""
-        length = steps * step_size * (1 + _MOST_LENGTHENING * self._persistence())
-        self._follow(load, length.clamp(max=1), steps)
+        longest = (_LARGE_OVERSPEND / self.trend[0].abs()).clamp(min=1)
+        factor = (1 + _MOST_LENGTHENING * self._persistence()).minimum(longest)
+        self._follow(load, (steps * step_size * factor).clamp(max=1), steps)
 
     def _persistence(self) -> Tensor:
         return self.trend[0].square() / self.trend[1].clamp(min=1e-12)
@@ -102,7 +106,8 @@ class Prices(Stateful):
         self.loads += load
         self.sums += torch.stack([self.log_price, age.float().mean(0)])
         if phase == _CHECK:
-            self._check()
+            if done < _LAST_RESTART:
+                self._check()
             return
         if phase == _SETTLE and self.steps >= _FEWEST_STEPS:
             # Leave unspent what the measurement to come will be unsure of.
