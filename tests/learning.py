@@ -1,8 +1,9 @@
 """Runs an agent without the references and the files that `train` adds."""
 
-from support import SMALL, keys
+from support import SMALL, keys, uplink
 
-from aoitorch.agents.loop import Trainer
+from aoitorch.agents.base import Learner
+from aoitorch.agents.loop import Trainer, Training
 from aoitorch.evaluation.simulation import assess
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.runs.train import TrainConfig
@@ -16,6 +17,14 @@ def configured(overrides):
 def start(overrides, link=None):
     config = configured(overrides)
     return Trainer(link or config.build(), config.agent, config.train, config.seed, CPU)
+
+
+def trainer(overrides, slots, seed=0, planned=None):
+    """Unlike `start`, on the model's defaults rather than `SMALL`."""
+    found = keys(overrides)
+    learner = Learner.parse(found.pop("agent"))
+    scenario = " ".join(one for one in overrides.split() if not one.startswith("agent"))
+    return Trainer(uplink(scenario), learner, Training(slots=slots), seed, CPU, planned)
 
 
 def finish(trainer):

@@ -1,20 +1,13 @@
 import pytest
 import torch
-from learning import finish
-from support import keys, uplink
+from learning import finish, trainer
+from support import uplink
 
-from aoitorch.agents.base import Learner
-from aoitorch.agents.loop import Trainer, Training
 from aoitorch.agents.neural.critic import Slots
 from aoitorch.evaluation.simulation import assess
 from aoitorch.model.ages import AgeState
 from aoitorch.model.tensors import CPU, seeded
 from aoitorch.solvers.certified.solver import Certified
-
-
-def trainer(agent, case, slots, seed=0):
-    learner = Learner.parse(keys(f"agent={agent}")["agent"])
-    return Trainer(uplink(case), learner, Training(slots=slots), seed, CPU)
 
 
 def aged(*ages):
@@ -29,7 +22,7 @@ def value(agent, state):
 
 @pytest.mark.parametrize("scheme", ["oma", "noma"])
 def test_a_target_credits_a_delivery_with_at_least_the_next_slots_saving(scheme):
-    agent = trainer("dqn", f"scheme={scheme} system.weights=[3,1]", 10).agent
+    agent = trainer(f"agent=dqn scheme={scheme} system.weights=[3,1]", 10).agent
     agent.network.out_bias.data[0] = -9  # older states now seem far better
     missed, delivered = aged([20, 7], [5, 30]), aged([1, 7], [5, 1])
     assert value(agent, missed).sum() < value(agent, delivered).sum()
@@ -43,7 +36,7 @@ def test_a_target_credits_a_delivery_with_at_least_the_next_slots_saving(scheme)
 @pytest.mark.parametrize("scheme", ["oma", "tdma", "noma"])
 @pytest.mark.parametrize("seed", range(3))
 def test_values_stay_bounded_when_nothing_is_ever_decoded(scheme, seed):
-    agent, generator = trainer("ppo", f"scheme={scheme}", 10, seed).agent, seeded(seed, CPU)
+    agent, generator = trainer(f"agent=ppo scheme={scheme}", 10, seed).agent, seeded(seed, CPU)
     agent.network.out_bias.data[0] = -3
     for _ in range(200):
         age = torch.randint(1, 40, (64, 2), generator=generator)
@@ -58,7 +51,7 @@ def test_values_stay_bounded_when_nothing_is_ever_decoded(scheme, seed):
 
 @pytest.mark.parametrize("seed", [2, 9])  # these diverge if the target after a delivery is lowered
 def test_ppo_recovers_from_its_first_optimistic_rollouts(seed):
-    run = trainer("ppo", "scheme=noma system.rate=1.5", 1_000_000, seed)
+    run = trainer("agent=ppo scheme=noma system.rate=1.5", 1_000_000, seed)
     while run.step_count < 120:
         run.step()
     assert run.state.age.float().mean() < 7  # the optimum's is about 4
@@ -71,6 +64,6 @@ def test_a_heavy_source_far_from_its_deadline_leaves_the_slot_to_light_ones():
         "system.max_rounds=1 system.max_age=20 channel=erasure channel.success=[0.8,0.7,0.6] "
         "penalty=deadline penalty.limit=7"
     )
-    policy, truth = finish(trainer("dqn", case, 100_000)).agent.freeze()[0], uplink(case)
+    policy, truth = finish(trainer(f"agent=dqn {case}", 100_000)).agent.freeze()[0], uplink(case)
     excess = assess(policy, truth).cost - Certified().solve(truth).cost
     assert excess / truth.radio.weights.sum() < 0.001  # as a share of late slots

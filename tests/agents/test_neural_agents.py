@@ -6,11 +6,11 @@ from dataclasses import replace
 import pytest
 import torch
 import yaml
-from support import ROOT, SMALL, keys, result_of, uplink
+from learning import finish, trainer
+from support import ROOT, SMALL, result_of, uplink
 
 from aoitorch import api
 from aoitorch.agents.base import Learner
-from aoitorch.agents.loop import Trainer, Training
 from aoitorch.agents.neural.boltzmann import Boltzmann
 from aoitorch.agents.neural.counts import Counts
 from aoitorch.agents.neural.critic import Slots
@@ -42,19 +42,6 @@ SCHEMES = [
     f"scheme=hybrid system.peak_power_db=12 {SHADOWED}",
     "scheme=tdma scheme.subchannels=2 channel=erasure penalty=deadline penalty.limit=[2,3,9]",
 ]
-
-
-def trainer(overrides, slots, seed=0, planned=None):
-    found = keys(overrides)
-    learner = Learner.parse(found.pop("agent"))
-    scenario = " ".join(one for one in overrides.split() if not one.startswith("agent"))
-    return Trainer(uplink(scenario), learner, Training(slots=slots), seed, CPU, planned)
-
-
-def finished(run):
-    while not run.done:
-        run.step()
-    return run
 
 
 def checkpoint(run):
@@ -177,7 +164,7 @@ def test_yaml_defaults_are_the_class_defaults(agent):
 @both_agents
 def test_the_seed_alone_decides_the_result(agent):
     global_state = torch.get_rng_state()
-    runs = [finished(trainer(f"{SMALL} agent={agent}", 2500, seed)) for seed in (3, 3, 4)]
+    runs = [finish(trainer(f"{SMALL} agent={agent}", 2500, seed)) for seed in (3, 3, 4)]
     first, again, other = map(fingerprint, runs)
     assert first.equal(again) and not first.equal(other)
     assert torch.get_rng_state().equal(global_state)
@@ -196,15 +183,15 @@ def test_resuming_at_any_step_gives_the_same_result(agent, scheme):
     for state in saved:
         resumed = trainer(settings, 64 * 50)
         resumed.load_state_dict(state)
-        assert fingerprint(finished(resumed)).equal(fingerprint(whole))
+        assert fingerprint(finish(resumed)).equal(fingerprint(whole))
 
 
 @both_agents
 def test_more_slots_restart_the_learning(agent):
-    short = finished(trainer(f"{SMALL} agent={agent}", 1500))
+    short = finish(trainer(f"{SMALL} agent={agent}", 1500))
     longer = trainer(f"{SMALL} agent={agent}", 6400, planned=1500)
     longer.load_state_dict(checkpoint(short))
-    assert finished(longer).slots == 6400
+    assert finish(longer).slots == 6400
     assert not longer.agent.network.mix.equal(short.agent.network.mix)
     assert longer.agent.prices.steps < 0.45 * longer.steps
 
@@ -220,7 +207,7 @@ def test_more_slots_restart_the_learning(agent):
 )
 def test_any_size_runs_and_never_takes_the_default_device(agent, case, slots):
     with torch.device("meta"):
-        run = finished(trainer(f"agent={agent} {case}", slots))
+        run = finish(trainer(f"agent={agent} {case}", slots))
         action = run.agent.freeze()[0].act(run.state, seeded(0, CPU))
     assert 0 < run.slots <= slots
     assert fingerprint(run).isfinite().all() and run.agent.multipliers.isfinite().all()
@@ -232,7 +219,7 @@ def test_any_size_runs_and_never_takes_the_default_device(agent, case, slots):
 @pytest.mark.parametrize("scheme", [f"oma {GENERAL}", "noma"])
 def test_learns_a_small_unequal_case(agent, scheme):
     case = f"{SMALL} scheme={scheme} system.power_db=[1,6] system.weights=[2,1]"
-    run, truth = finished(trainer(f"{case} agent={agent}", 50_000)), uplink(case)
+    run, truth = finish(trainer(f"{case} agent={agent}", 50_000)), uplink(case)
     found = assess(run.agent.freeze()[0], truth)
     assert found.aoi_margin is None
     assert found.cost < 1.08 * Certified().solve(truth).cost
@@ -248,7 +235,7 @@ def test_learns_a_small_unequal_case(agent, scheme):
     ],
 )
 def test_a_short_run_keeps_the_budgets(case, slots):
-    agent, truth = finished(trainer(case, slots)).agent, uplink(case.partition(" ")[2])
+    agent, truth = finish(trainer(case, slots)).agent, uplink(case.partition(" ")[2])
     found = assess(agent.freeze()[0], truth)
     assert found.aoi_margin is None and found.overspend(truth.radio) < 0.01
     assert slots > 200 or "rations its power" in agent.warnings()[0]
@@ -260,7 +247,7 @@ def test_a_fixed_multiplier_stays_and_its_lagrangian_is_minimised(agent):
     optimum = Certified().solve(truth)
     price = round(float(optimum.multipliers[0]), 4)
     run = trainer(f"{SMALL} scheme=oma agent={agent} agent.fixed_multiplier={price}", 20_000)
-    found, best = assess(finished(run).agent.freeze()[0], truth), optimum.performance
+    found, best = assess(finish(run).agent.freeze()[0], truth), optimum.performance
     assert run.agent.multipliers[0].tolist() == pytest.approx([price, price])
     assert found.aoi + price * found.power.sum() < 1.03 * (best.aoi + price * best.power.sum())
     with pytest.raises(InputError, match=r"agent\.fixed_multiplier lists 3"):
@@ -272,7 +259,7 @@ def test_a_fixed_multiplier_stays_and_its_lagrangian_is_minimised(agent):
 )
 def test_a_saved_network_and_its_table_act_alike(scheme, tmp_path):
     case = f"{SMALL} scheme={scheme} system.power_db=[3,9] system.max_age=60"
-    frozen, truth = finished(trainer(f"{case} agent=dqn", 8000)).agent.freeze()[0], uplink(case)
+    frozen, truth = finish(trainer(f"{case} agent=dqn", 8000)).agent.freeze()[0], uplink(case)
     save_policy(tmp_path / "policy.pt", frozen)
     policy = load_policy(tmp_path / "policy.pt")
     assert policy.fits(truth.radio) and not policy.fits(uplink(THREE).radio)
@@ -308,10 +295,10 @@ def test_a_network_tells_ages_apart_only_while_the_cost_rises():
 
 
 def test_a_network_is_taken_unchanged_to_more_sources(tmp_path):
-    few = finished(trainer(f"{SMALL} agent=dqn", 1000)).agent
+    few = finish(trainer(f"{SMALL} agent=dqn", 1000)).agent
     save_policy(tmp_path / "policy.pt", few.freeze()[0])
     case = f"agent=ppo agent.network_from={tmp_path} scheme=tdma system.sources=20"
-    many = finished(trainer(case, 2000)).agent
+    many = finish(trainer(case, 2000)).agent
     assert many.network.mix.equal(few.network.mix) and many.chance.any()
     with pytest.raises(InputError, match=r"agent\.network_from=.* no network that fits"):
         trainer(f"{case} agent.hidden=8", 10)

@@ -120,9 +120,7 @@ class Prices(Stateful):
     def _check(self) -> None:
         """Where spending bends sharply, the mean price need not spend what moving prices did."""
         if self.steps % _FEWEST_STEPS == 0:
-            over = (
-                self.loads.mean(0) / self.steps - (self._sigmas - 1) * self._error() > _ALLOWED_LOAD
-            )
+            over = self._excess(1 - self._sigmas, _ALLOWED_LOAD) > 0
             if over.any():
                 common = _COMMON_RISE * self.grid * (over | self._rivals)
                 self.log_price = self.log_price + common + self.rise * over
