@@ -165,14 +165,15 @@ class _Counts:
             cell = (process.index(state.unshadowed()) * process.outcome_count + outcome).cpu()
             for counts, own in self.outcomes.values():
                 tally(counts, cell[:, own], weights[own].expand(len(cell), -1))
-        age = state.age
+        age, decoded = state.age, decoded.float()
         self.decoded += decoded.sum(0).cpu()
-        self.decoded_age += (age * decoded).sum(0).cpu()
-        age, (sources, listed) = age.cpu().long(), self.ages.shape
+        self.decoded_age += (decoded * age).sum(0).cpu()
+        age, (sources, listed) = age.cpu(), self.ages.shape
         if (oldest := int(age.max())) > listed:
             self.ages = torch.nn.functional.pad(self.ages, (0, oldest - listed))
-        cell = (age - 1 + torch.arange(sources, device=CPU) * self.ages.shape[1]).flatten()
-        self.ages.view(-1).index_add_(0, cell, self.ages.new_ones(1).expand(len(cell)))
+        # Source by source, so that each one's counts stay in the cache.
+        added = self.ages.new_ones(()).expand(sources, len(age))
+        self.ages.scatter_add_(1, (age - 1).T.long(), added)
 
     def long_run_cost(self) -> float:
         """The weighted cost of table sources that have each outcome as often as was seen.

@@ -1,12 +1,14 @@
 """The states of a source that has an age, and how tables number them."""
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from aoitorch.model.states import Grid, State
+from aoitorch.model.tensors import lookup
 
 SLOT_AGE_OFFSET = 0.5  # a slot that starts at age Δ has mean age Δ + ½
 
@@ -84,15 +86,12 @@ class StateGrid(Grid):
         return int((own * self.shadows) ** sources)
 
     def index(self, state: State) -> Tensor:
-        rounds = self.max_rounds
-        earlier = state.round.long() - 1
-        earlier = earlier.clamp_(max=rounds - 1) if self.may_be_empty else earlier
-        number = earlier * self.max_age - ((earlier * (earlier + 1)) >> 1)
-        if self.may_be_empty:
-            number.masked_fill_(earlier < 0, self.count() // self.shadows - self.max_age)
+        rounds, round_ = self.max_rounds, state.round
+        starts = _round_starts(rounds, self.max_age, round_.device)
+        number = lookup(starts, round_.clamp(max=rounds).long())
         if state.shadow is not None:
-            number += state.shadow * (self.count() // self.shadows)
-        return number + state.age.clamp(max=self.max_age) - 1
+            number.add_(state.shadow, alpha=self.count() // self.shadows)
+        return number + state.age.clamp(max=self.max_age)
 
     def _own_states(self, device: torch.device) -> State:
         own = torch.triu_indices(self.max_rounds, self.max_age, device=device) + 1
@@ -103,3 +102,11 @@ class StateGrid(Grid):
 
     def _typical(self, room: Tensor, context: Tensor) -> State:
         return AgeState(room, torch.ones_like(room))
+
+
+@lru_cache(maxsize=64)
+def _round_starts(rounds: int, ages: int, device: torch.device) -> Tensor:
+    """For each round from 0, what a state's number exceeds its age by."""
+    earlier = torch.arange(-1, rounds, device=device)
+    starts = earlier * ages - earlier * (earlier + 1) // 2
+    return starts.where(earlier >= 0, rounds * ages - rounds * (rounds - 1) // 2) - 1

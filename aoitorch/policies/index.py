@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from aoitorch.model.action import Transmission
 from aoitorch.model.process import Process
@@ -28,6 +29,24 @@ class ClusterOptions(NamedTuple):
     level: Tensor  # [W, J] long: a column of the policy's `power`; −1 to stay idle
     factor: Tensor  # [W, J] the share of that column's `chance` that the interference leaves
     place: Tensor  # [W, J] long: the SIC position, a permutation of 0..J − 1
+
+
+class _OptionLayout(NamedTuple):
+    """Those options, as each slot needs them."""
+
+    level: Tensor  # [W, J] with idling as the last column
+    in_order: Tensor  # [W, J] which of the J sources has each SIC position
+    cells: Tensor  # [W, 2J] where its savings and charges are, among those of the J sources
+    weights: Tensor  # [W, 2J] on them, in its total advantage
+
+
+class _Deal(NamedTuple):
+    """The L·J seats of step 2, by subchannel."""
+
+    rank: Tensor  # of the source that gets each
+    real: Tensor  # False where there are too few sources
+    subchannel: Tensor
+    order: Tensor  # [N] the decoding order where nobody interferes
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +99,7 @@ class IndexPolicy(Policy):
     @property
     def debt(self) -> Tensor:
         """[B, N], after at least one `act`."""
-        return self.backlogs[0]
+        return self._memory["debt"]
 
     @property
     def backlogs(self) -> Tensor:
@@ -90,6 +109,7 @@ class IndexPolicy(Policy):
     def act(self, state: State, generator: torch.Generator) -> Transmission:
         if "backlogs" not in self._memory or self.debt.shape != state.shape:
             self._memory["backlogs"] = self.price.new_zeros(2, *state.shape)
+            self._memory["debt"] = self.backlogs[0]
         urgency = self.guarantees.step(self.backlogs[1], state) if self.guarantees else None
         action = self.choose(state, self.debt.exp().mul_(self.price), urgency)
         self.spend(action.power - self.budget)
@@ -141,44 +161,20 @@ class IndexPolicy(Policy):
             self.ages.index(state) + first_worth,
             price if urgency is None else price / urgency,
         )
-        level_row = first_level.expand_as(row)
-        # Levels run along the first axis, as torch reduces that much faster than a short last one.
-        power, chance, units = self._solo_tables
-        if self.power.shape[1] > 1:
-            level_row = level_row + self.ages.link(state)
-            power, chance = power[:, 0, level_row], chance[:, 0, level_row]
-            units = None if units is None else units[:, 0, level_row]
-        worth = self._by_level(self.worth, row, units)
-        score = (chance * worth).addcmul_(power, price, value=-1)
-        if self.attempt is not None:
-            score += self._by_level(self.attempt, row, units)
-        score = score.amax(0) if urgency is None else score.amax(0) * urgency
-        key, options = self.ranking_key(row, score), self.options
-        if options is None:
-            if self.priority is None:
-                picked = key.topk(self.subchannels, sorted=False).indices
-            else:  # priorities often tie, and topk would settle that in no stated way
-                picked = key.argsort(descending=True, stable=True)[:, : self.subchannels]
-            ranking, sizes = None, (len(row), self.subchannels, 1)
-        else:
-            ranking = key.argsort(descending=True, stable=True)
-            if self.deal_by_price:
-                best = ranking[:, : len(self._ranks)]
-                weakest = worth if units is None else worth[-1]
-                ratio = (price * power[-1] / weakest).where(score > 0, torch.inf).gather(1, best)
-                best.copy_(best.gather(1, ratio.argsort(stable=True)))
-            picked = ranking[:, self._ranks]
-            sizes = (len(row), self.subchannels, options.level.shape[1])
-        rows, may_send = level_row.gather(1, picked), score.gather(1, picked) > 0
-        if options is not None:
-            may_send &= self._ranks >= 0
+        level_row = None if self.power.shape[1] == 1 else first_level + self.ages.link(state)
+        score, ranking = self._ranked(row, level_row, price, urgency)
+        picked = ranking if self.options is None else ranking.index_select(1, self._deal.rank)
+        may_send = score.gather(1, picked) > 0
+        if len(self.price) < picked.shape[1]:
+            may_send &= self._deal.real
+        rows = picked if level_row is None else level_row.gather(1, picked)
         power, chance, *rest = (table.index_select(0, rows.flatten()) for table in self._tables)
         own, units, sends = (
             row.gather(1, picked).view(-1, 1),
             next(iter(rest), None),
             may_send.view(-1, 1),
         )
-        saving = chance * self._by_level(self.worth, own, units).where(sends, _EXCLUDED)
+        saving = chance.mul_(self._by_level(self.worth, own, units).where(sends, _EXCLUDED))
         charge = power * price.gather(1, picked).view(-1, 1)
         if self.attempt is not None:
             attempt = self._by_level(self.attempt, own, None if units is None else units[:, :-1])
@@ -187,38 +183,72 @@ class IndexPolicy(Policy):
             saving, charge = (
                 one * urgency.gather(1, picked).view(-1, 1) for one in (saving, charge)
             )
-        plain = Transmission.of(price)
-        if options is None or ranking is None:
-            level, order = saving.sub_(charge).argmax(-1, keepdim=True), plain.order
+        if self.options is None:
+            level, order = saving.sub_(charge).max(-1, keepdim=True).indices, self._deal.order
         else:
-            best = self._best_options(saving, charge, options)
-            level = (options.level % power.shape[1])[best].view(-1, 1)
-            turn = options.place[best].view(sizes)
-            in_order = turn.argsort(-1)
-            lined = picked.view(sizes).gather(2, in_order).flatten(1)
-            real = (self._ranks >= 0).view(sizes[1:]).expand(sizes).gather(2, in_order).flatten(1)
-            count = min(row.shape[1], lined.shape[1])
-            lined = lined if count == lined.shape[1] else lined[real].view(-1, count)
-            order = torch.cat([lined, ranking[:, count:]], dim=1)
+            level, order = self._in_clusters(saving, charge, picked, ranking)
         sent = power.gather(1, level).view(picked.shape).where(may_send, 0)
-        action = Transmission(
-            torch.zeros_like(price).scatter_add_(1, picked, sent), order, plain.split
-        )
         if self.subchannels == 1:
-            return action
-        number = torch.arange(picked.shape[1], device=row.device) // sizes[2] * may_send
-        return action._replace(split=torch.zeros_like(row).scatter_add_(1, picked, number))
+            split = may_send.new_zeros(len(row))
+        else:
+            split = torch.zeros_like(row).scatter_add_(1, picked, self._deal.subchannel * may_send)
+        power = torch.zeros_like(price).scatter_add_(1, picked, sent)
+        return Transmission(power, order.expand_as(row), split)
 
-    def _best_options(self, saving: Tensor, charge: Tensor, options: ClusterOptions) -> Tensor:
-        """Each subchannel's best option [B·L], from its sources' figures [B·L·J, C + 1]."""
-        (count, length), columns = options.level.shape, saving.shape[1]
-        cells = options.level % columns + torch.arange(length, device=saving.device) * columns
-        saving, charge = (
-            part.view(-1, length * columns).T.contiguous().index_select(0, cells.flatten())
-            for part in (saving, charge)
-        )
-        advantage = saving.mul_(options.factor.view(-1, 1)).sub_(charge).view(count, length, -1)
-        return advantage.sum(1).T.contiguous().argmax(1)
+    def _ranked(
+        self, row: Tensor, level_row: Tensor | None, price: Tensor, urgency: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The scores [B, N], and the sources in their ranking; only the best L if none superpose."""
+        # Levels run along the first axis, as torch reduces that much faster than a short last one.
+        power, chance, units = self._solo_tables
+        if level_row is not None:
+            power, chance = power[:, 0, level_row], chance[:, 0, level_row]
+            units = None if units is None else units[:, 0, level_row]
+        worth = self._by_level(self.worth, row, units)
+        score = (chance * worth).addcmul_(power, price, value=-1)
+        if self.attempt is not None:
+            score += self._by_level(self.attempt, row, units)
+        score = score.amax(0) if urgency is None else score.amax(0) * urgency
+        key = self.ranking_key(row, score)
+        if self.options is None and self.subchannels == 1:  # of equal keys, the first is taken
+            return score, key.max(1, keepdim=True).indices
+        if self.options is None and self.priority is None:
+            return score, key.topk(self.subchannels, sorted=False).indices
+        ranking = key.argsort(descending=True, stable=True)  # priorities often tie
+        if self.options is None:
+            return score, ranking[:, : self.subchannels]
+        if self.deal_by_price:
+            best = ranking[:, : len(self._deal.rank)]
+            weakest = worth if units is None else worth[-1]
+            ratio = (price * power[-1] / weakest).where(score > 0, torch.inf).gather(1, best)
+            best.copy_(best.gather(1, ratio.argsort(stable=True)))
+        return score, ranking
+
+    def _in_clusters(
+        self, saving: Tensor, charge: Tensor, picked: Tensor, ranking: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """From the figures [B·L·J, C + 1] of those picked: their levels, and the order [B, N]."""
+        (batch, sources), deal, layout = ranking.shape, self._deal, self._option_layout
+        length = layout.level.shape[1]
+        figures = torch.cat([saving, charge], 1).view(batch * self.subchannels, -1).T.contiguous()
+        totals = embedding_bag(layout.cells, figures, per_sample_weights=layout.weights, mode="sum")
+        best = totals.T.contiguous().max(1).indices
+        in_order = layout.in_order.index_select(0, best)
+        lined = picked.view(-1, length).gather(1, in_order).view(batch, -1)
+        if sources < lined.shape[1]:
+            real = deal.real.expand(batch, -1).reshape(-1, length).gather(1, in_order)
+            lined = lined[real.view(batch, -1)].view(batch, sources)
+        order = torch.cat([lined, ranking[:, lined.shape[1] :]], dim=1)
+        return layout.level.index_select(0, best).view(-1, 1), order
+
+    @cached_property
+    def _option_layout(self) -> _OptionLayout:
+        assert self.options is not None
+        (level, factor, place), columns = self.options, self.power.shape[-1] + 1
+        level = level % columns
+        cells = level + 2 * columns * torch.arange(level.shape[1], device=level.device)
+        weights = torch.cat([factor, -torch.ones_like(factor)], 1).to(self.power.dtype)
+        return _OptionLayout(level, place.argsort(), torch.cat([cells, cells + columns], 1), weights)
 
     @cached_property
     def _tables(self) -> tuple[Tensor, ...]:
@@ -235,13 +265,14 @@ class IndexPolicy(Policy):
         return power, chance, next(iter(units), None)
 
     @cached_property
-    def _ranks(self) -> Tensor:
-        """The rank [L·J] that each subchannel gets in each round of step 2; −1 past the last."""
-        assert self.options is not None
-        rounds = self.options.level.shape[1]
-        rank = torch.arange(rounds * self.subchannels, device=self.price.device).view(rounds, -1)
+    def _deal(self) -> _Deal:
+        sources, device = len(self.price), self.price.device
+        rounds = 1 if self.options is None else self.options.level.shape[1]
+        numbers = torch.arange(rounds * self.subchannels, device=device)
+        rank = numbers.view(rounds, -1).clone()
         rank[1::2] = rank[1::2].flip(1)
-        return rank.where(rank < len(self.price), -1).T.flatten()
+        rank, order = rank.T.flatten(), torch.arange(sources, device=device)
+        return _Deal(rank.clamp(max=sources - 1), rank < sources, numbers // rounds, order)
 
     def fits(self, radio: Radio) -> bool:
         room = radio.sources if radio.separable else radio.subchannels  # each has its own share

@@ -23,6 +23,7 @@ from aoitorch.solvers.index.bounds import TIGHT, proven_bound
 from aoitorch.solvers.index.classes import Groups, classes_of, only_these
 from aoitorch.solvers.index.guarantees import check_guarantees, relax_guaranteed
 from aoitorch.solvers.index.hybrid import without_splits
+from aoitorch.solvers.index.lyapunov import with_lyapunov
 from aoitorch.solvers.index.pace import queue_pace
 from aoitorch.solvers.index.pairs import pair_bound
 from aoitorch.solvers.index.positions import action_set_of
@@ -137,6 +138,7 @@ def fitted_policy(
     uplink: Uplink, classes: Groups, relaxed: Relaxation, device: torch.device, seed: int
 ) -> tuple[IndexPolicy, Tensor]:
     """The index policy of a relaxation, calibrated on the real system, and its cycles [N]."""
+    relaxed = with_lyapunov(relaxed)
     pace = queue_pace(relaxed)[classes.group]
     stretch = pace.clamp(max=1).rsqrt()  # a slow queue takes longer to settle
     cycle, pace = cycles(relaxed, classes) * stretch, pace * stretch
