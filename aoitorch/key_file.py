@@ -7,6 +7,7 @@ is false, and it lets the last of two equal keys win.
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -71,6 +72,7 @@ def _decoded(path: Path) -> str:
     return text.replace("\t", "  ")
 
 
+@lru_cache(maxsize=1)  # a command reads its file several times, which takes seconds for long lists
 def _document(text: str) -> Any:
     found = [one for one in yaml.compose_all(text, _Loader) if not _is_blank(one)]
     if not found:

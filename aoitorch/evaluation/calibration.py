@@ -12,7 +12,7 @@ from torch import Tensor
 from aoitorch import progress, stopping
 from aoitorch.envs.batched import UplinkEnv
 from aoitorch.evaluation.performance import BUDGET_MARGIN, Performance
-from aoitorch.evaluation.simulation import Leeway, simulate
+from aoitorch.evaluation.simulation import Leeway, mean_of_alike, simulate
 from aoitorch.model.tensors import CPU, exact, seeded
 from aoitorch.model.uplink import Uplink
 from aoitorch.policies.guarantees import AIM, cost_cycle, cost_gain
@@ -35,13 +35,11 @@ _VALUES_PER_STEP = 4096  # fewer cost little less time, as torch's overhead then
 _FEWEST_COPIES, _MOST_COPIES = 4, 256
 _SHORTEST_RUN, _LONGEST_RUN, _LONGEST_CYCLE = 1200, 120_000, 1000  # slots
 _MOST_ATTEMPTS = 4
-_VIOLATION_CHARGE = (
-    10  # above what any limit's multiplier is usually worth, as a share of the value
-)
 
 
-def copies_for(sources: int) -> int:
-    return min(_MOST_COPIES, max(_FEWEST_COPIES, _VALUES_PER_STEP // sources))
+def _copies(sources: int, rough: bool, fewest: int = _FEWEST_COPIES) -> int:
+    """The runs that go side by side: half as many for a `rough` figure."""
+    return max(fewest, min(_MOST_COPIES, _VALUES_PER_STEP // sources) // (1 + rough))
 
 
 @torch.no_grad()
@@ -60,7 +58,9 @@ def calibrated(
     env, generator, limited = UplinkEnv(uplink, device), seeded(seed, device), uplink.radio.limited
     longest, per_slot = _time_unit(cycle, uplink), limited / cycle
     cost_per_slot = cost_gain(uplink.radio, cycle)
-    state = env.reset(copies_for(len(cycle)), generator)
+    alike = uplink.first_alike()  # they share one multiplier, and so count as copies of each other
+    fewest = math.ceil(_FEWEST_COPIES / int(alike.bincount()[alike].min()))
+    state = env.reset(_copies(len(cycle), True, fewest), generator)
 
     def with_gain(gain: float) -> IndexPolicy:
         own = policy.guarantees and replace(policy.guarantees, gain=gain * cost_per_slot)
@@ -79,7 +79,7 @@ def calibrated(
             state, _ = env.step(state, running.act(state, generator), generator)
             if step >= steps // 2:
                 total += running.backlogs
-        debt, arrears = exact(total.mean(1).cpu()) / (steps - steps // 2)
+        debt, arrears = mean_of_alike(exact(total.mean(1).cpu()), alike) / (steps - steps // 2)
         # A multiplier that only sank belongs to a slack budget, and must stay able to rise again.
         policy = replace(policy, price=policy.price * debt.clamp(min=-2).exp())
         if own := policy.guarantees:
@@ -101,11 +101,9 @@ def better_assignment(
     horizon = math.ceil(_CYCLES_IN_A_TRIAL * _time_unit(cycle, uplink))
 
     def charged(one: IndexPolicy) -> float:
-        found = simulate(one, env, seeded(seed, device), 1, horizon, copies_for(len(cycle)))
+        found = simulate(one, env, seeded(seed, device), 1, horizon, _copies(len(cycle), True))
         if policy.guarantees:  # its queues hold the limits, and their multipliers are not at hand
-            return found.value(uplink.radio) * (
-                1 + _VIOLATION_CHARGE * max(0, found.violation(uplink.radio))
-            )
+            return found.charged_value(uplink.radio)
         return found.cost + float(policy.price @ found.power)
 
     return min(policy, replace(policy, deal_by_price=True), key=charged)
@@ -126,6 +124,7 @@ def measured(
     seed: int = 0,
     slots: int | None = None,
     bound: float | None = None,
+    rough: bool = False,
 ) -> tuple[IndexPolicy, Performance]:
     """The policy's figures from a fresh simulation, long enough to show every budget kept.
 
@@ -133,7 +132,7 @@ def measured(
     a quicker virtual queue. `slots`, over all runs, sets their first size: fewer give fewer runs
     before they give short ones. `bound` is only for the progress bar.
     """
-    env, radio, copies = UplinkEnv(uplink, device), uplink.radio, copies_for(len(cycle))
+    env, radio, copies = UplinkEnv(uplink, device), uplink.radio, _copies(len(cycle), rough)
     unit, alike = _time_unit(cycle, uplink), uplink.first_alike()
     cycles = _CYCLES_WITH_GUARANTEES if policy.guarantees else _CYCLES_MEASURED
     horizon = max(_SHORTEST_RUN, math.ceil(cycles * unit))

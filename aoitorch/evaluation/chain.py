@@ -9,15 +9,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from aoitorch.errors import TooLargeError
+from aoitorch.evaluation.arrivals import Arrivals, diagonals_of, has_diagonals
 from aoitorch.evaluation.renewal import RenewalChain
 from aoitorch.evaluation.space import RESTART, Chain, StateSpace
 from aoitorch.mdp.krylov import Array, reachable_guess, solve_iteratively
 from aoitorch.mdp.phases import reached
+from aoitorch.model.age_process import AgeProcess, with_ages
 from aoitorch.model.process import Matrix
 from aoitorch.model.tensors import exact
 
 _MOST_FACTORISED = 1500  # states, where the factors fill in
 _MOST_FACTORISED_AS_RESCUE = 60_000
+_MOST_AGES_BY_DIAGONALS = 500  # their dense system then outgrows the sparse factors
 _MOST_ENTRIES, _MOST_ENTRIES_AS_RESCUE = 10**6, 5 * 10**7  # of the joint exogenous step
 
 
@@ -26,7 +29,9 @@ def markov_chain(space: StateSpace, outcomes: Tensor) -> Chain:
         return RenewalChain(space, outcomes)
     if (moves := space.transitions(outcomes)) is not None:
         return ListedChain(space, outcomes, moves)
-    return GeneralChain(space, outcomes)
+    return (BufferedChain if BufferedChain.suits(space, outcomes) else GeneralChain)(
+        space, outcomes
+    )
 
 
 def chain_from_start(space: StateSpace, outcomes: Tensor) -> Chain:
@@ -201,3 +206,33 @@ class GeneralChain(Chain):
         order = np.lexsort((-age, held, held <= 1))
         factors = linalg.splu(matrix[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0)
         return lambda right, side: factors.solve(right[order], side)[order.argsort()]
+
+
+class BufferedChain(GeneralChain):
+    """The same for one source with a buffer, along the diagonals of its (m, Δ) triangle."""
+
+    _solved: Arrivals | None = None
+
+    @staticmethod
+    def suits(space: StateSpace, outcomes: Tensor) -> bool:
+        process = space.process
+        if space.sources > 1 or type(process) is not AgeProcess or not has_diagonals(process):
+            return False
+        undiscounted = bool((outcomes.sum(1) > 1 - RESTART / 100).all())
+        return undiscounted and process.max_age <= _MOST_AGES_BY_DIAGONALS
+
+    def _solve(self, cost: Tensor) -> Arrivals:
+        process = with_ages(self.space.process)
+        at, rate = diagonals_of(process.grid), exact(process.traffic.arrival_rate).view(-1)[:1]
+        self._solved = Arrivals(at, rate, self.outcomes[None, :, 1], cost[None])
+        return self._solved
+
+    @cached_property
+    def occupancy(self) -> Tensor:
+        return (self._solved or self._solve(self.space.start)).occupancy()[0, :, 0]
+
+    def values(
+        self, cost: Tensor, guess: Tensor | None = None, precision: float = 0.0
+    ) -> tuple[float, Tensor]:
+        solved = self._solve(cost)
+        return float(solved.gain), solved.values()[0] + solved.gain

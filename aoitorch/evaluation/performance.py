@@ -22,6 +22,7 @@ _ABOUT_AGES = (
 )
 _ABOUT_AGES_IF_PRESENT = ("aoi_interval", "aoi_ms", "aoi_ms_per_source")
 BUDGET_MARGIN = 0.01  # a learned policy may overspend by this much, or exceed a guarantee
+_VIOLATION_CHARGE = 10  # 1% more power buys about 1% of AoI at the most
 ROUNDING_EXCESS = 1e-6  # a guarantee that is exceeded by no more than this share is kept exactly
 
 
@@ -91,6 +92,10 @@ class Performance(Brief):
     def value(self, radio: Radio) -> float:
         """What `objective` minimises: the weighted cost, or the sum of the powers."""
         return float(self.power.sum()) if radio.objective == "power" else self.cost
+
+    def charged_value(self, radio: Radio) -> float:
+        """That value, raised for any `violation` by more than the violation can have gained."""
+        return self.value(radio) * (1 + _VIOLATION_CHARGE * max(0.0, self.violation(radio)))
 
     def value_margin(self, radio: Radio) -> float | None:
         """The half-width of its interval. That of a sum is at most the sum of its parts'."""

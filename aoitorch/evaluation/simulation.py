@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -118,18 +119,19 @@ def _pooled(means: Tensor, first_alike: Tensor | None) -> tuple[Tensor, Tensor]:
     one of them stands out by more than the largest of as many normal errors would.
     """
     if first_alike is not None:
-        _, group, count = first_alike.unique(return_inverse=True, return_counts=True)
-
-        def shared(values: Tensor) -> Tensor:
-            total = values.new_zeros(*values.shape[:-1], len(count)).index_add_(-1, group, values)
-            return total.div(count)[..., group]
-
+        shared = partial(mean_of_alike, first_alike=first_alike)
         together = shared(means)
         error = (shared((means - together).var(0)) / len(means)).sqrt()
-        usual = (2 * exact(count).log()).sqrt()[group] + _SPARE_ERRORS
+        usual = (2 * exact(first_alike.bincount()[first_alike]).log()).sqrt() + _SPARE_ERRORS
         apart = shared(exact((means - together).mean(0).abs() > usual * error)) > 0
         means = means.where(apart, together)
     return means.mean(0), margin(means)
+
+
+def mean_of_alike(values: Tensor, first_alike: Tensor) -> Tensor:
+    """Values [..., N], each replaced by the mean over the sources that are like its own."""
+    total = torch.zeros_like(values).index_add_(-1, first_alike, values)
+    return total[..., first_alike] / first_alike.bincount()[first_alike]
 
 
 def margin(samples: Tensor) -> Tensor:

@@ -248,7 +248,9 @@ class IndexPolicy(Policy):
         level = level % columns
         cells = level + 2 * columns * torch.arange(level.shape[1], device=level.device)
         weights = torch.cat([factor, -torch.ones_like(factor)], 1).to(self.power.dtype)
-        return _OptionLayout(level, place.argsort(), torch.cat([cells, cells + columns], 1), weights)
+        return _OptionLayout(
+            level, place.argsort(), torch.cat([cells, cells + columns], 1), weights
+        )
 
     @cached_property
     def _tables(self) -> tuple[Tensor, ...]:

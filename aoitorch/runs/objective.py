@@ -6,8 +6,6 @@ from statistics import fmean
 from aoitorch.evaluation.performance import BUDGET_MARGIN, Performance
 from aoitorch.model.radio import Radio
 
-# 1% more power buys about 1% of AoI at the most, so this charge outweighs the gain tenfold.
-_CHARGE = 10
 OVERSPENT = 1e20  # above any AoI that the limits on sources, weights and ages allow
 
 
@@ -24,6 +22,6 @@ def objective(performances: Sequence[Performance], radio: Radio) -> float:
         excess = max(0.0, one.violation(radio))
         if excess > BUDGET_MARGIN:
             return OVERSPENT * (1 + excess)
-        return one.value(radio) * scale * (1 + _CHARGE * excess)
+        return one.charged_value(radio) * scale
 
     return fmean(map(charged, performances))

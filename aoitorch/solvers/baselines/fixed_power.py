@@ -5,7 +5,7 @@ import math
 from abc import abstractmethod
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -34,6 +34,7 @@ _MOST_STATES = 5000  # joint ones; beyond that, simulation is the quicker
 _MOST_RULES_BY_CHANCE, _RULES_SHORTLISTED = 7, 2
 _DRAWN_GAINS = 2**23
 _BATCHES = 32
+_MOST_ROTATIONS_KEPT = 256  # they take the square of this
 _SIMULATED_HORIZON = 1000
 _PILOTS = 8, 4  # simulations that set the powers, each this many times shorter than the last one
 
@@ -91,6 +92,15 @@ class _Rotation(FixedPower):
         return _Rotation(self.scheme, self.power.float().to(device), self.served)
 
     def rows(self, numbers: Tensor) -> Transmission:
+        if self.count > _MOST_ROTATIONS_KEPT:
+            return self._rows(numbers)
+        return Transmission(*(part.to(numbers.device)[numbers] for part in self._all_rows))
+
+    @cached_property
+    def _all_rows(self) -> Transmission:
+        return self._rows(torch.arange(self.count, device=self.power.device))
+
+    def _rows(self, numbers: Tensor) -> Transmission:
         everyone = torch.arange(self.count, device=numbers.device)
         order = (numbers[:, None] + everyone) % self.count
         active = (everyone - numbers[:, None]) % self.count < self.served
@@ -109,7 +119,7 @@ def fixed_power(uplink: Uplink) -> Performance:
     return best_fixed_power(uplink)[1]
 
 
-@lru_cache(maxsize=1)  # a run asks for it several times
+@lru_cache(maxsize=4)  # a run asks for it several times, and a comparison for each scheme
 def best_fixed_power(uplink: Uplink) -> tuple[FixedPower, Performance]:
     """The best of the scheme's fixed-power rules, and its figures.
 
@@ -199,7 +209,8 @@ def _table(policy: FixedPower, radio: Radio) -> TablePolicy:
 
 def _simulated(policy: FixedPower, uplink: Uplink, shortened: int = 1) -> Performance:
     slots = _DRAWN_GAINS // max(8, uplink.radio.sources) // shortened
-    horizon = max(_SIMULATED_HORIZON, math.ceil(20 / float(policy.turns()[0].min())))
+    horizon = _SIMULATED_HORIZON // min(shortened, _PILOTS[-1])
+    horizon = max(horizon, math.ceil(20 / float(policy.turns()[0].min())))
     return simulate(policy, UplinkEnv(uplink, CPU), seeded(shortened - 1, CPU), slots, horizon, 8)
 
 

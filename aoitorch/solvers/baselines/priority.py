@@ -90,9 +90,8 @@ class PriorityScheduler(Scheduler):
         )
         radio = uplink.radio
         cycle = cycle.clamp(min=radio.sources / radio.subchannels / (2 if index.options else 1))
-        return Scheduled(
-            *measured(calibrated(policy, uplink, cycle, device), uplink, cycle, device)
-        )
+        policy = calibrated(policy, uplink, cycle, device)
+        return Scheduled(*measured(policy, uplink, cycle, device, rough=True))
 
 
 class RoundRobin(PriorityScheduler):

@@ -21,10 +21,14 @@ from aoitorch.solvers.index.sources import RARE, Response, Sources
 # The master's duals swing widely, so each round tries points this far from the best one so far
 # towards them. One batch holds all, and costs little more than one.
 _STEPS_TOWARDS_DUALS = (0.015, 0.06, 0.2, 0.6, 1.0)
+_FEWER_STEPS, _STATES_FOR_ALL_STEPS = (0.04, 0.3), 20_000  # past that, each point costs its share
 _MOST_ROUNDS = 400
 _MOST_ROUNDS_FOR_A_SET = 12
 _CLUSTERS_ADDED = 6
 _NEGLIGIBLE = 1e-9  # of the goal: what a class's cost counts for at the least, so that it is known
+_PRICING_SHARE = 0.03  # of the gap so far: the classes' policies need be no closer to their best
+_ROUGH_GAP = 1e-2  # close enough to tell whether the cap is too small
+IN_USE = 1e8  # a merit that only clusters in use exceed
 _PLAIN = Goal()
 
 
@@ -90,12 +94,18 @@ def search_clusters(
     start: Dual,
     tolerance: float,
     goal: Goal = _PLAIN,
+    earlier: ClusterDual | None = None,
+    most_near_cap: float = 1.0,
 ) -> ClusterDual:
-    """The relaxed optimum over all the clusters, from a guess for sources that send alone."""
-    master = Master(sources, positions, subchannels, goal)
+    """The relaxed optimum over all the clusters, from a guess for sources that send alone.
+
+    The guess may instead be from an `earlier` search, whose clusters and shares then come with it.
+    If a class spends over `most_near_cap` of its slots near the cap, a rough solution will do.
+    """
+    master, gap = Master(sources, positions, subchannels, goal), 0.0
 
     def tried(own: Positions, at: Multipliers, delta_v: Tensor) -> tuple[DualPoint, Response]:
-        return _tried(master, own, at, delta_v, tolerance / 10)
+        return _tried(master, own, at, delta_v, max(tolerance / 10, min(gap, 1) * _PRICING_SHARE))
 
     def at(point: DualPoint | Dual, nu: Tensor) -> Multipliers:
         weight = torch.ones_like(point.mu) if point.weight is None else point.weight
@@ -104,10 +114,15 @@ def search_clusters(
     def gap_to(bound: float, value: float) -> float:
         return (value - max(bound, 0.0)) / (abs(value) + 1e-12 + _NEGLIGIBLE * goal.scale)
 
-    solo = positions.take(master.listed)
-    centre, found = tried(solo, at(start, exact([start.lam] * solo.solo)), start.delta_v)
+    nu = exact([start.lam] * positions.solo)
+    if earlier is not None:
+        master.admit((earlier.merit > IN_USE).nonzero()[:, 0])
+        nu = earlier.share[master.listed] * start.lam
+    centre, found = tried(positions.take(master.listed), at(start, nu), start.delta_v)
     master.add(found)
-    steps, proven, rounds = exact(_STEPS_TOWARDS_DUALS)[:, None], None, 0
+    large = start.delta_v.numel() > _STATES_FOR_ALL_STEPS and goal.limit is None
+    steps = exact(_FEWER_STEPS if large else _STEPS_TOWARDS_DUALS)[:, None]
+    proven, rounds = None, 0
     while True:
         # Every cluster gets its ν: the working set's own, or else λ split in proportion to bids.
         bids = _bids(sources, positions, centre)
@@ -117,7 +132,8 @@ def search_clusters(
         gap = gap_to(proven.bound, master.solve()[0])
         progress.report("Solving the relaxation", rounds / (rounds + 30))
         excess = positions.by_cluster(bids) - centre.lam
-        if gap <= tolerance or rounds >= _MOST_ROUNDS or stopping.is_due():
+        rough = gap <= _ROUGH_GAP and master.mixed_near_cap.max() > most_near_cap
+        if gap <= tolerance or rough or rounds >= _MOST_ROUNDS or stopping.is_due():
             break
         wanted = positions.by_cluster((sources.count @ whole.response.usage).cpu())
         wanted[master.clusters], wanted[: positions.solo] = 0, 0
@@ -129,10 +145,12 @@ def search_clusters(
         own = positions.take(master.listed)
         centre, found = tried(own, at(centre, nu[master.listed]), centre.response.delta_v)
         master.add(found)
+        aim = max(tolerance / 2, gap / 10)
         for _ in range(_MOST_ROUNDS_FOR_A_SET):
             rounds += 1
             value, duals = master.solve()
-            if gap_to(centre.bound, value) <= max(tolerance / 2, gap / 10) or stopping.is_due():
+            gap = gap_to(centre.bound, value)
+            if gap <= aim or stopping.is_due():
                 break
             ends = zip(at(centre, centre.nu), duals, strict=True)
             between = Multipliers(*(torch.lerp(exact(a), b, steps) for a, b in ends))
@@ -140,7 +158,7 @@ def search_clusters(
             centre = best if best.bound > centre.bound else centre
             master.add(found)
     merit = excess / (centre.lam + 1e-300) - 1
-    merit[master.clusters] += torch.where(master.rates > RARE, 1e9 * (1 + master.rates), 0.0)
+    merit[master.clusters] += torch.where(master.rates > RARE, 2 * IN_USE * (1 + master.rates), 0.0)
     share = summing_to(positions, proven.nu / max(proven.lam, 1e-300), 1.0)
     mixed = master.mixed_near_cap, master.mixed_usage, master.excess
     return ClusterDual(proven, share, merit, *mixed)

@@ -7,8 +7,6 @@ that growth, which the noise of their μ drowns. Max-weight's worth keeps growin
 
 from dataclasses import replace
 
-import torch
-
 from aoitorch.model.age_process import AgeProcess
 from aoitorch.model.penalties.linear import Linear
 from aoitorch.model.tensors import CPU

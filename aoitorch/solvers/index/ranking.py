@@ -11,6 +11,7 @@ from aoitorch.policies.guarantees import GuaranteeQueues
 from aoitorch.policies.index import ClusterOptions, IndexPolicy, units_taken
 from aoitorch.solvers.index.classes import Groups
 from aoitorch.solvers.index.cluster_list import spread_levels
+from aoitorch.solvers.index.clusters import IN_USE
 from aoitorch.solvers.index.positions import Positions
 from aoitorch.solvers.index.relaxation import Relaxation
 
@@ -87,7 +88,7 @@ def _options(positions: Positions, solo: Tensor, merit: Tensor) -> ClusterOption
     """
     lengths = positions.by_cluster(torch.ones_like(positions.cluster))
     firsts = lengths.cumsum(0) - lengths
-    in_use = int(lengths.where(merit > 1e8, 1).max())
+    in_use = int(lengths.where(merit > IN_USE, 1).max())
     wanted = [one for one in lengths.unique().tolist() if 1 < one <= max(in_use + 1, 1.3 * in_use)]
     longest, blocks = wanted[-1], []
 

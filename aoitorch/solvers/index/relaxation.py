@@ -11,6 +11,7 @@ from torch import Tensor
 
 from aoitorch import stopping
 from aoitorch.errors import TooLargeError
+from aoitorch.evaluation.arrivals import has_diagonals
 from aoitorch.model.age_process import AgeProcess
 from aoitorch.model.memory import require_memory
 from aoitorch.model.process import Process
@@ -128,7 +129,8 @@ def _relax(
     alone = positions.take(torch.arange(positions.solo, device=CPU))
     few = typical(_traits(own, actions), classes.count, _MOST_TYPICAL)
     sampled, with_clusters = len(few.count) < len(classes.count), len(positions.level) > alone.solo
-    earlier = _last_start.recall()
+    alone_start = earlier = _last_start.recall()
+    found = None
     while True:
         grid, count = process.capped(cap), len(classes.count)
         sources = sources_at(own, cap, actions, classes.count).to(device)
@@ -140,13 +142,18 @@ def _relax(
         dual, stride = _first_dual(some, grid, subchannels, earlier)
         # A coarse solution tells whether the cap must grow, and is a start for the fine one.
         fine = max(tolerance, _START_TOLERANCE * (with_clusters or sampled))
-        for closely in [_COARSE_TOLERANCE] * (can_grow and fine < _COARSE_TOLERANCE) + [fine]:
+        coarse_first = can_grow and fine < _COARSE_TOLERANCE and not with_clusters
+        for closely in [] if found else [_COARSE_TOLERANCE] * coarse_first + [fine]:
             dual = search_subchannels(some, alone, share, subchannels, dual, closely, stride)
-            earlier, stride = _Start(dual, some, grid), _CLOSE_STRIDE
+            alone_start = earlier = _Start(dual, some, grid)
+            stride = _CLOSE_STRIDE
             if grows := can_grow and _near_cap(dual) and not with_clusters:
                 break
         if with_clusters:
-            found = search_clusters(some, positions, subchannels, dual, tolerance)
+            most = SHARE_NEAR_CAP if can_grow else 1.0
+            found = search_clusters(
+                some, positions, subchannels, dual, tolerance, earlier=found, most_near_cap=most
+            )
             bound, mu, lam, _, response, _ = found.point
             shares = found.usage.to(device), found.near_cap.to(device)
             figures = response.delta_v, response.cost, *shares
@@ -155,12 +162,13 @@ def _relax(
             numbers = positions.of_clusters(best)
             listed, share = positions.take(numbers), found.share[numbers].to(device)
             grows, all_shares = can_grow and _near_cap(dual), found.share
+            earlier = _Start(dual, some, grid)
         if sampled and not (roughly or grows):
             start = _carried(dual, some, sources, few.group.to(device))
             dual = search_subchannels(
                 sources, listed, share, subchannels, start, tolerance, _CLOSE_STRIDE
             )
-            if with_clusters:  # the bound must cover the clusters that were left out
+            if found:  # the bound must cover the clusters that were left out
                 nu = found.share.to(device) * dual.lam
                 floor = sources.respond(positions, dual.mu, nu, dual.delta_v, tolerance / 4).floor
                 bound = float(sources.count @ (floor - dual.mu * sources.budget))
@@ -169,8 +177,8 @@ def _relax(
         if not grows or (stopping.is_due() and (roughly or not sampled or some is sources)):
             break
         cap = larger
-    assert earlier is not None
-    _last_start.keep(earlier)
+    assert alone_start is not None
+    _last_start.keep(alone_start)
     limited = uplink.radio.limited[classes.chosen]
     limited = limited if len(some.count) == count else limited[few.chosen]
     power_term = float(some.count @ (dual.mu * some.budget * limited.to(device)))
@@ -240,7 +248,7 @@ def _method(process: Process) -> type[Sources]:
         return AnySources
     if RoundSources.suits(process):
         return RoundSources
-    return BufferedSources if BufferedSources.suits(process) else AgeSources
+    return BufferedSources if has_diagonals(process) else AgeSources
 
 
 def _fits(process: Process, classes: int) -> bool:
