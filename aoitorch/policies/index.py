@@ -198,7 +198,7 @@ class IndexPolicy(Policy):
     def _ranked(
         self, row: Tensor, level_row: Tensor | None, price: Tensor, urgency: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """The scores [B, N], and the sources in their ranking; only the best L if none superpose."""
+        """The scores [B, N], and the sources by rank: only the best L, if none superpose."""
         # Levels run along the first axis, as torch reduces that much faster than a short last one.
         power, chance, units = self._solo_tables
         if level_row is not None:

@@ -12,7 +12,7 @@ from aoitorch.envs.batched import UplinkEnv
 from aoitorch.evaluation import chain, renewal
 from aoitorch.evaluation.exact import evaluate_exactly, evaluate_table
 from aoitorch.evaluation.simulation import simulate
-from aoitorch.evaluation.space import SortedSpace
+from aoitorch.evaluation.space import SortedSpace, StateSpace
 from aoitorch.evaluation.stationary import ignoring_state
 from aoitorch.evaluation.tail import PERCENTILES
 from aoitorch.model.action import Transmission
@@ -193,3 +193,18 @@ def test_the_shadowing_step_on_sorted_states_is_the_listed_one(sources):
     some = torch.rand(space.size, dtype=torch.float64, generator=seeded(0, CPU))
     assert space.expected(some).numpy() == pytest.approx(listed @ some.numpy())
     assert space.dispersed(some).numpy() == pytest.approx(listed.T @ some.numpy())
+
+
+@pytest.mark.parametrize(("rate", "cap", "sending"), [(0.1, 12, 0.6), (0.7, 30, 1), (0.3, 9, 0)])
+def test_the_diagonals_of_a_buffered_source_solve_the_general_equations(rate, cap, sending):
+    link = uplink(f"system.sources=1 traffic=bernoulli traffic.rate={rate} system.max_age={cap}")
+    space = StateSpace(link.radio.process, 1)
+    sends, won, cost = torch.rand(3, space.size, dtype=torch.float64, generator=seeded(0, CPU))
+    won *= (sends < sending) * space.states.can_send[:, 0]
+    outcomes = torch.stack([1 - won, won], 1)
+    fast, plain = chain.markov_chain(space, outcomes), chain.GeneralChain(space, outcomes)
+    assert type(fast) is chain.BufferedChain
+    assert fast.occupancy.numpy() == pytest.approx(plain.occupancy.numpy(), abs=1e-8)
+    for ours, theirs in zip(fast.values(cost), plain.values(cost), strict=True):
+        assert exact(ours).numpy() == pytest.approx(exact(theirs).numpy(), abs=1e-5)
+    assert type(chain.markov_chain(space, 0.99 * outcomes)) is chain.GeneralChain

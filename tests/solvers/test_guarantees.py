@@ -1,5 +1,7 @@
 """system.max_cost and objective=power, against closed forms and a plain linear programme."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 import torch
@@ -113,12 +115,47 @@ def test_a_stopped_search_is_undecided_and_never_impossible():
         ({"system.max_cost": [3, 4, 5]}, "system.max_cost lists 3 values"),
         ({"system.max_cost": 0}, "system.max_cost"),
         ({"system.max_cost": 9, "solver": "paper"}, "solver=paper does not work with system.max"),
-        ({"system.max_cost": 9, "scheme": "oma", "scheme.shares": "optimal"}, "list the shares"),
+        (
+            {
+                "system.max_cost": 9,
+                "scheme": {"name": "oma", "shares": "optimal", "budget": "paper"},
+            },
+            "list the shares",
+        ),
     ],
 )
 def test_what_cannot_be_asked_is_refused(keys, said):
     with pytest.raises(InputError, match=said):
         api.solve(keys)
+
+
+OMA = "scheme=oma system.levels=4 system.max_rounds=2 system.max_age=20"
+
+
+@pytest.mark.parametrize("objective", ["cost", "power"])
+def test_the_best_shares_under_guarantees_beat_every_listed_pair(objective):
+    common = f"{OMA} system.power_db=5 system.max_cost=[4,9] objective={objective}"
+    best = Certified().solve(uplink(f"{common} scheme.shares=optimal"))
+    assert best.converged and best.performance.violation(best.uplink.radio) <= 1e-6
+    values, first = [], best.uplink.radio.scheme.shares[0]
+    for share in (first - 0.01, first + 0.01, first + 0.04):
+        with suppress(ImpossibleError):
+            listed = uplink(f"{common} scheme.shares=[{share},{1 - share}]")
+            values.append(Certified().solve(listed).value)
+    assert best.lower_bound <= best.value <= min(values) <= 1.02 * best.value
+
+
+def test_shares_that_cannot_keep_the_guarantees_say_how_near_they_come():
+    def solved(factor):
+        limits = f"system.max_cost=[{4 * factor},{6 * factor}]"
+        return Certified().solve(uplink(f"{OMA} scheme.shares=optimal system.power_db=3 {limits}"))
+
+    with pytest.raises(ImpossibleError) as caught:
+        solved(1)
+    excess = caught.value.excess
+    assert caught.value.sources == (1, 2) and solved(1 + 1.03 * excess).converged
+    with pytest.raises(ImpossibleError):
+        solved(1 + 0.97 * excess)
 
 
 @pytest.mark.slow

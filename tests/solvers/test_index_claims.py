@@ -14,8 +14,11 @@ from aoitorch.evaluation.simulation import Leeway, simulate
 from aoitorch.mdp import linear
 from aoitorch.model.tensors import CPU, seeded
 from aoitorch.solvers.baselines.randomised import Randomised
+from aoitorch.solvers.baselines.scheduler import Scheduler
 from aoitorch.solvers.certified.solver import Certified
+from aoitorch.solvers.index import relaxation
 from aoitorch.solvers.index.classes import classes_of, only_these
+from aoitorch.solvers.index.lyapunov import with_lyapunov
 from aoitorch.solvers.index.positions import action_set_of
 from aoitorch.solvers.index.ranking import index_policy
 from aoitorch.solvers.index.relaxation import bound_without_interference, relax
@@ -26,11 +29,15 @@ from aoitorch.studies.compare.ranking import Ranking
 TINY = "system.levels=4 system.max_rounds=2 system.max_age=12"
 
 
-def bound_of(link):
+def relaxed_of(link):
     kinds = classes_of(link)
     menu = action_set_of(only_these(link, kinds.chosen), len(kinds.count))
     assert menu.complete
-    return relax(link, kinds, menu, link.radio.subchannels, 1e-4, CPU).bound
+    return relax(link, kinds, menu, link.radio.subchannels, 1e-4, CPU)
+
+
+def bound_of(link):
+    return relaxed_of(link).bound
 
 
 def test_no_budget_holds_back_alike_sources_that_have_none():
@@ -137,6 +144,46 @@ def test_the_virtual_queue_does_not_hold_back_retries_when_power_is_scarce():
         )
     )
     assert found.usable and found.performance.settled and abs(found.proven_gap) < 0.02
+
+
+IN_TURN = "scheme=tdma system.rate=1 system.max_age=auto"
+TWELVE = f"{IN_TURN} system.sources=12 system.levels=4 system.max_rounds=1 system.power_db=-6"
+
+
+def test_the_worth_of_an_overdue_source_keeps_growing():
+    plain = relaxed_of(uplink(TWELVE))
+    before, after = (one.dual.delta_v.flatten() for one in (plain, with_lyapunov(plain)))
+    due = int((plain.response().advantage.flatten() > 0).nonzero()[0])
+    assert after[due] == pytest.approx(float(before[due]), rel=0.05)
+    assert (after.diff()[due : 2 * due] > 3 * before.diff()[due : 2 * due]).all()
+    late = relaxed_of(uplink(f"{TWELVE} penalty=deadline"))
+    assert with_lyapunov(late) is late
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys", [TWELVE, f"{IN_TURN} system.sources=50 system.levels=16 system.power_db=-9"]
+)
+def test_no_baseline_beats_the_index_policy(keys):
+    """Each is charged for the power that it spends, as that differs within the budgets' margin."""
+    found = Index().solve(link := uplink(keys))
+    ours = found.performance
+    for name in ("max_weight", "max_age", "round_robin"):
+        theirs = Scheduler.named(name).schedule(link).performance
+        lead = ours.cost - theirs.cost + float(found.multipliers @ (ours.power - theirs.power))
+        assert lead < ours.cost_margin + theirs.cost_margin, name
+
+
+def test_clusters_that_are_carried_to_a_larger_cap_give_the_same_bound(monkeypatch):
+    link = uplink(
+        "system.sources=6 system.levels=4 system.rate=0.6 scheme.max_superposed=2 "
+        "system.max_rounds=1 system.max_age=40 system.power_db=[-3,-3,-3,2,2,2]"
+    )
+    bounds = []
+    for first in (4, 40):
+        monkeypatch.setattr(relaxation, "first_cap", lambda *_, cap=first: cap)
+        bounds.append(bound_of(link))
+    assert bounds[0] == pytest.approx(bounds[1], rel=3e-4)
 
 
 def test_a_request_to_stop_leaves_a_policy_and_a_valid_bound():

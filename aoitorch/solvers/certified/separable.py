@@ -24,6 +24,8 @@ from aoitorch.solvers.certified.planner import Plan, Planner
 from aoitorch.solvers.certified.problem import LARGEST_CAP, Problem
 
 _BYTES_PER_ENTRY = 32  # of a table: its action and probability, and their copies as they are joined
+UNREACHABLE = 2.0  # a budget, in units of the strongest power
+_LEAST_POWER_SHARE = 0.1  # of the tolerance: its error takes share from the other sources
 _COST_PER_LAW_ERROR = 10  # how far, relative, a cost may move with a probability of decoding
 
 
@@ -65,6 +67,12 @@ class SourcePlanners:
         if key not in self._plans:
             self._plans[key] = planner.solve(planner.problem.weights.new_tensor([budget]))
         return self._plans[key]
+
+    def least_power(self, planner: Planner, limit: float, doubt: float) -> Plan:
+        """The thriftiest plan that keeps a guarantee, with no budget."""
+        tolerance, device, rounds = self._options
+        search = GuaranteePlanner(planner.problem, _LEAST_POWER_SHARE * tolerance, device, rounds)
+        return search.solve(exact([UNREACHABLE]), exact([limit]), "power", doubt)
 
     def _guaranteed_plans(
         self, uplink: Uplink, planners: list[Planner], budgets: list[float]

@@ -11,19 +11,24 @@ from functools import cache
 from typing import cast
 
 import numpy as np
+from torch import Tensor
 
 from aoitorch import progress, stopping
-from aoitorch.errors import TooLargeError
+from aoitorch.errors import ImpossibleError, TooLargeError
 from aoitorch.model import orthogonal
+from aoitorch.model.radio import Radio
 from aoitorch.model.schemes import SeparableScheme
 from aoitorch.model.tensors import exact
 from aoitorch.model.uplink import Uplink
+from aoitorch.solvers import verdicts
 from aoitorch.solvers.base import Solution
+from aoitorch.solvers.certified.least_shares import least_shares
 from aoitorch.solvers.certified.planner import Planner
-from aoitorch.solvers.certified.separable import SourcePlanners
+from aoitorch.solvers.certified.separable import UNREACHABLE, SourcePlanners
 from aoitorch.solvers.knapsack import Array, Indices, pack
 
 _TINY_SHARE = 1e-12
+_NO_POWER = 1e-30  # keeps a gap finite where silence keeps the guarantees
 _MOST_REFINEMENTS = 60
 _FIRST_EDGES, _NEW_EDGES = 128, 96  # of each source's grid: at first, and with each refinement
 _LEAST_EDGE = 1e-3  # of an equal share
@@ -32,7 +37,19 @@ _CUT_SHARE = 0.3  # of the gap so far: cuts need be no tighter while the shares 
 _CLOSED = 0.7  # of the tolerance; the rest is left for the sources' own solves
 _SEARCH_REFINEMENTS = 7
 _MOST_KINDS_SEARCHED = 32
-_UNREACHABLE = 2.0  # a budget, in units of the strongest power
+
+
+def guarantees_refusal(radio: Radio) -> str | None:
+    """Why the shares cannot be chosen under guarantees: a larger one must only ever add budget."""
+    scheme = cast(SeparableScheme, radio.scheme)
+    plain = radio.peak_power is None and scheme.budget_factor(exact([0.5])) == 1
+    if radio.max_cost is None or (plain and radio.levels_scale_with_share):
+        return None
+    return (
+        "scheme.shares=optimal does not work with system.max_cost and any of a peak power, "
+        "system.power_levels_db, receiver.blocklength, energy=harvest or scheme.budget=paper: set "
+        "scheme.shares=equal, or list the shares"
+    )
 
 
 def best_shares(uplink: Uplink, planners: SourcePlanners, tolerance: float) -> Solution:
@@ -44,7 +61,7 @@ def best_shares(uplink: Uplink, planners: SourcePlanners, tolerance: float) -> S
         radio.nominal_power.tolist(),
         (row.tobytes() for row in radio.level_table.numpy()),
         map(radio.process.only, range(radio.sources)),
-        [None] * radio.sources if radio.peak_power is None else radio.peak_power.tolist(),
+        *(limit.tolist() for limit in (radio.peak_power, radio.max_cost) if limit is not None),
         strict=True,
     )
     first: dict[object, int] = {}
@@ -72,6 +89,7 @@ def _proven_shares(
 
     Each interval of shares is packed as if it were as small as its lower end and as good as its
     better end. That can only lower its cost, so the knapsack's bound is a bound on the optimum.
+    A guarantee sets the least share of its source.
     """
     radio, scheme = uplink.radio, uplink.radio.scheme
     assert isinstance(scheme, SeparableScheme)
@@ -81,14 +99,28 @@ def _proven_shares(
         planner, _ = planners.planner(uplink.only(kind))
         members.setdefault(planner, []).extend(np.flatnonzero(kinds == kind))
 
-    def budgets(shares: Array) -> Array:
-        share = exact(np.maximum(shares, _TINY_SHARE))
-        strongest = radio.level_tables[..., :1].amax(1) * orthogonal.required_snr(radio.rate, share)
-        allowed = radio.nominal_power[:, None] * scheme.budget_factor(share) / strongest
-        return allowed.clamp(max=_UNREACHABLE).numpy()
+    def strongest(shares: Array) -> Tensor:
+        needed = orthogonal.required_snr(radio.rate, exact(np.maximum(shares, _TINY_SHARE)))
+        return radio.level_tables[..., :1].amax(1) * needed
 
-    def floors(budget: Array) -> Array:
-        table = np.empty_like(budget)
+    def budgets(shares: Array) -> Array:
+        factor = scheme.budget_factor(exact(np.maximum(shares, _TINY_SHARE)))
+        allowed = radio.nominal_power[:, None] * factor / strongest(shares)
+        return allowed.clamp(max=UNREACHABLE).numpy()
+
+    least, by_power = least_shares(uplink, planners, budgets, tolerance), radio.objective == "power"
+    spare = max(0.0, 1 - least.enough.sum())
+
+    def solved(shares: Array) -> Solution:
+        try:
+            return planners.solve(uplink.with_shares((shares / max(1, shares.sum())).tolist()))
+        except ImpossibleError as error:  # for these shares alone
+            raise verdicts.undecided(error.excess, "raise system.max_cost a little") from None
+
+    def floors(shares: Array) -> Array:
+        if by_power:
+            return np.asarray(least.power[:, None] * strongest(shares).numpy())
+        table, budget = np.empty_like(shares), budgets(shares)
         for planner, sources in members.items():
             table[sources] = _envelope(planner)(budget[sources]) * weights[sources, None]
         return table
@@ -96,25 +128,27 @@ def _proven_shares(
     def add_cuts(shares: Array, gap: float) -> float:
         """Bound a sample of the sources at these shares, and estimate the cost of all."""
         budget = budgets(shares[:, None])
-        for planner, sources in members.items():
+        for planner, sources in () if by_power else members.items():
             distinct = np.unique(budget[sources])
             poorest, *rest = distinct[:: len(distinct) // _SAMPLED_BUDGETS + 1].tolist()
             planners.plan(planner, poorest)  # it needs the largest age cap
             for one in rest:
                 planner.tighten(exact([one]), _CUT_SHARE * gap)
-        return float(floors(budget).sum())
+        return float(floors(shares[:, None]).sum())
 
-    shares, gap = np.full(radio.sources, 1 / radio.sources), 0.1
+    shares, gap = np.maximum(least.enough + spare / radio.sources, _TINY_SHARE), 0.1
     cost = add_cuts(shares, gap)
     small = sum(one.problem.negligible_cost * weights[own].sum() for one, own in members.items())
+    small = _NO_POWER if by_power else small
     grid = np.geomspace(_LEAST_EDGE / radio.sources, 1, _FIRST_EDGES)
-    edges = np.tile(np.append(0, grid), (radio.sources, 1))
+    edges = least.needed[:, None] + (1 - least.needed.sum()) * np.append(0, grid)
     for refinement in range(_MOST_REFINEMENTS):
-        budget = budgets(edges)
-        costs = floors(np.maximum(budget[:, :-1], budget[:, 1:]))
+        table = floors(edges)
+        costs = np.minimum(table[:, :-1], table[:, 1:])
         packing = pack(edges[:, :-1], costs, kinds, max(tolerance, gap) / 8)
-        packed = np.maximum(edges[rows, packing.picks], _TINY_SHARE)
-        for candidate in (packed / max(1, packed.sum()), packed / packed.sum()):
+        packed = np.maximum(edges[rows, packing.picks] - least.enough, _TINY_SHARE)
+        for room in (min(spare, packed.sum()), spare):
+            candidate = np.maximum(least.enough + packed * room / packed.sum(), _TINY_SHARE)
             if (estimate := add_cuts(candidate, gap)) < cost:
                 shares, cost = candidate, estimate
         cost = add_cuts(shares, gap)
@@ -122,9 +156,9 @@ def _proven_shares(
         digits = math.log(min(1, max(gap, tolerance))) / math.log(tolerance)
         progress.report("Choosing the shares", digits, gap)
         if gap < _CLOSED * tolerance:
-            solution = planners.solve(uplink.with_shares(shares.tolist()))
-            if solution.cost <= packing.bound + (packing.bound + small) * tolerance:
-                return replace(solution, lower_bound=min(packing.bound, solution.cost))
+            solution = solved(shares)
+            if solution.value <= packing.bound + (packing.bound + small) * tolerance:
+                return replace(solution, lower_bound=min(packing.bound, solution.value))
         if stopping.is_due():
             break
         # Refine the intervals whose bounds are loosest, of those that are near the best in turns by
@@ -134,15 +168,13 @@ def _proven_shares(
             distance = np.maximum(priced - priced[rows, packing.picks][:, None], 0) / scale
         else:
             distance = np.log(edges[:, 1:] / edges[rows, packing.picks + 1][:, None]) ** 2
-        looseness = np.abs(np.diff(floors(budget))) + packing.price * np.diff(edges)
+        looseness = np.abs(np.diff(floors(edges))) + packing.price * np.diff(edges)
         urgency = looseness / scale / (distance + tolerance / 4)
         np.maximum.at(urgency, kinds, urgency)  # alike sources must keep one grid
         edges = _halve(edges, urgency[kinds], _NEW_EDGES)
-    solution = planners.solve(uplink.with_shares(shares.tolist()))
-    proven = (
-        solution.converged and solution.cost <= packing.bound + (packing.bound + small) * tolerance
-    )
-    return replace(solution, lower_bound=min(packing.bound, solution.cost), converged=proven)
+    solution, most = solved(shares), packing.bound + (packing.bound + small) * tolerance
+    proven = solution.converged and solution.value <= most
+    return replace(solution, lower_bound=min(packing.bound, solution.value), converged=proven)
 
 
 def _searched_shares(uplink: Uplink, planners: SourcePlanners, kinds: Indices) -> Solution:

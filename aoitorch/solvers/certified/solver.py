@@ -21,7 +21,7 @@ from aoitorch.solvers.certified.lax_deadline import never_late
 from aoitorch.solvers.certified.planner import Planner
 from aoitorch.solvers.certified.problem import Problem, size_refusal
 from aoitorch.solvers.certified.separable import SourcePlanners, excess_doubt
-from aoitorch.solvers.certified.shares import best_shares
+from aoitorch.solvers.certified.shares import best_shares, guarantees_refusal
 
 
 class Certified(Solver):
@@ -35,13 +35,9 @@ class Certified(Solver):
         radio = uplink.radio
         if reason := refusal(lambda one: one.radio.require_scheduler("solver=certified"), uplink):
             return reason
-        if radio.separable and radio.scheme.is_open and radio.max_cost is not None:
-            return (
-                "scheme.shares=optimal does not work with system.max_cost: set "
-                "scheme.shares=equal, or list the shares"
-            )
         if radio.separable:
-            return size_refusal(radio.only(0))
+            refused = guarantees_refusal(radio) if radio.scheme.is_open else None
+            return refused or size_refusal(radio.only(0))
         if reason := size_refusal(radio):
             return reason
         options = _subchannel_options(uplink)
