@@ -1,6 +1,8 @@
-"""The index policy's gaps and speed: python benchmarks/index_solver.py [few] [gaps] [speed]
+"""The index policy's gaps and speed.
 
-Speed is that of whole `solve` processes, in CPU time over that of `import torch`. POSIX only.
+python benchmarks/index_solver.py [few] [gaps] [speed] [comparison]
+
+Speed is that of whole processes, in CPU time over that of `import torch`. POSIX only.
 """
 
 import json
@@ -129,26 +131,35 @@ def process(*arguments: str) -> tuple[float, int]:
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss // 1024
 
 
+def timed(command: str, keys: dict) -> tuple[float, int, dict]:
+    """A whole command's CPU time over that of `import torch` around it, its MB and its result."""
+    with tempfile.TemporaryDirectory() as folder:
+        file, run = Path(folder, "keys.yaml"), Path(folder, "run")
+        file.write_text(yaml.safe_dump(keys))
+        importing = [process("-c", "import torch")[0] for _ in range(2)]
+        arguments = f"aoitorch.{command}", f"config={file}", f"hydra.run.dir={run}"
+        seconds, memory = process("-m", *arguments)
+        importing += [process("-c", "import torch")[0] for _ in range(2)]
+        return seconds / np.median(importing), memory, json.loads((run / "result.json").read_text())
+
+
 def speed() -> None:
-    baseline, _ = sorted(process("-c", "import torch") for _ in range(3))[1]
     print_header("tdma sources", "× import torch", "MB", "above the bound", "overspend")
     for name, keys in SPEED_CASES.items():
-        with tempfile.TemporaryDirectory() as folder:
-            file, run = Path(folder, "keys.yaml"), Path(folder, "run")
-            file.write_text(yaml.safe_dump(keys))
-            command = "-m", "aoitorch.solve", f"config={file}", f"hydra.run.dir={run}"
-            seconds, memory = process(*command)
-            result = json.loads((run / "result.json").read_text())
+        imports, memory, result = timed("solve", keys)
         excess = np.nanmax(result["power"] / np.array(result["power_budget"], dtype=float)) - 1
-        figures = (
-            f"{seconds / baseline:.1f}",
-            memory,
-            f"{result['proven_gap']:.2%}",
-            f"{excess:.1%}",
-        )
-        print_row([name, *figures])
+        print_row([name, f"{imports:.1f}", memory, f"{result['proven_gap']:.2%}", f"{excess:.1%}"])
+
+
+def comparison() -> None:
+    print_header("compare: oma, tdma and noma for 24 sensors", "× import torch", "MB")
+    keys = {"scheme": {"subchannels": 4, "max_superposed": 2}, "schemes": ["oma", "tdma", "noma"]}
+    for name, more in (("with the baselines", {}), ("baselines=[]", {"baselines": []})):
+        imports, memory, _ = timed("compare", cell() | keys | more | {"cache": None})
+        print_row([name, f"{imports:.1f}", memory])
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["few", "gaps", "speed"]:
-        {"few": few, "gaps": gaps, "speed": speed}[name]()
+    parts = {part.__name__: part for part in (few, gaps, speed, comparison)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

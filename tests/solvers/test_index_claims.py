@@ -157,7 +157,7 @@ def test_the_worth_of_an_overdue_source_keeps_growing():
     assert after[due] == pytest.approx(float(before[due]), rel=0.05)
     assert (after.diff()[due : 2 * due] > 3 * before.diff()[due : 2 * due]).all()
     late = relaxed_of(uplink(f"{TWELVE} penalty=deadline"))
-    assert with_lyapunov(late) is late
+    assert with_lyapunov(late).dual.delta_v.equal(late.dual.delta_v)
 
 
 @pytest.mark.slow

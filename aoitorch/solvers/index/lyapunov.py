@@ -8,30 +8,35 @@ that growth, which the noise of their μ drowns. Max-weight's worth keeps growin
 from dataclasses import replace
 
 from aoitorch.model.age_process import AgeProcess
-from aoitorch.model.penalties.linear import Linear
 from aoitorch.model.tensors import CPU
 from aoitorch.solvers.index.relaxation import Relaxation
 
-# Between 0.15 and 0.3 the cost barely changes; less leaves max-weight ahead with one round.
-LYAPUNOV_SHARE = 0.3
+# Where the state is an age alone, and where it has a round too, which the relaxed values judge
+# better. The cost barely changes from 0.6 to 0.9, and from 0.1 to 0.3.
+_SHARE_BY_AGE, _SHARE_WITH_ROUNDS = 0.75, 0.2
 
 
 def with_lyapunov(relaxed: Relaxation) -> Relaxation:
-    """The same solution, with that share of each worth in proportion to the square of the slots by
-    which a delivery lowers the age. A class's mean transmission keeps its worth.
+    """The same solution, with a share of each worth in proportion to f(1) + ... + f(k), for the
+    penalty f and the k slots by which a delivery lowers the age. A class's mean transmission keeps
+    its worth.
 
-    With another penalty, or a state that holds more than a round and an age, the square would blur
-    what the values know of those, and they stay as they are.
+    That sum would blur what the values know of any further state, and it is 0 until a deadline has
+    passed. There the values stay as they are.
     """
     process, dual = relaxed.process, relaxed.dual
-    if type(process) is not AgeProcess or process.shadows > 1 or process.penalty != Linear():
+    if type(process) is not AgeProcess or process.shadows > 1:
         return relaxed
-    state, drift = process.states(1, CPU), dual.delta_v.new_zeros(dual.delta_v.shape[1:])
-    lowered = (state.age - state.round + 1)[:, 0].to(drift)
-    drift.view(-1)[relaxed.cell.to(drift.device)] = lowered * (lowered + 2)
+    state, device = process.states(1, CPU), dual.delta_v.device
+    cost = relaxed.sources.cost[:, : process.max_age]  # every layout begins with the ages
+    lowered = (state.age - state.round.clamp(min=1))[:, 0].to(device)
+    drift = dual.delta_v.new_zeros(dual.delta_v.shape)
+    drift.view(len(drift), -1)[:, relaxed.cell.to(device)] = cost.cumsum(1).float()[:, lowered]
     found = relaxed.response()
     sends = (found.occupancy * (found.advantage > 0))[..., None]
     ours, theirs = ((sends * one).sum((1, 2, 3), keepdim=True) for one in (dual.delta_v, drift))
-    scale = ours / theirs
-    drift = (drift * scale).where((scale > 0) & scale.isfinite(), dual.delta_v)
-    return replace(relaxed, dual=dual._replace(delta_v=dual.delta_v.lerp(drift, LYAPUNOV_SHARE)))
+    drift *= ours / theirs
+    suits = (cost[:, 0] > 0) & (ours.flatten() > 0) & drift.isfinite().flatten(1).all(1)
+    share = _SHARE_BY_AGE if process.count() == process.max_age else _SHARE_WITH_ROUNDS
+    delta_v = dual.delta_v.lerp(drift, share).where(suits.view(-1, 1, 1, 1), dual.delta_v)
+    return replace(relaxed, dual=dual._replace(delta_v=delta_v))
