@@ -1,4 +1,4 @@
-"""The bounds beyond the plain relaxation: by pairs, over unlisted clusters, and with splits."""
+"""The bounds beyond the plain relaxation: by pairs, by counts, over clusters and splits."""
 
 import random
 
@@ -6,14 +6,16 @@ import pytest
 import torch
 from support import keys, some_slow, uplink
 
+from aoitorch import stopping
 from aoitorch.api import evaluate, solve
 from aoitorch.model import sic_odds
 from aoitorch.model.states import all_digits
 from aoitorch.model.tensors import CPU, exact
 from aoitorch.solvers.certified.solver import Certified
-from aoitorch.solvers.index import cluster_list, long_clusters, pairs
+from aoitorch.solvers.index import cluster_list, counts_bound, long_clusters, pairs, sendings
 from aoitorch.solvers.index.bounds import proven_bound
 from aoitorch.solvers.index.classes import classes_of, only_these
+from aoitorch.solvers.index.few_sources import tighter_bound
 from aoitorch.solvers.index.hybrid import without_splits
 from aoitorch.solvers.index.positions import action_set_of
 from aoitorch.solvers.index.relaxation import relax
@@ -79,6 +81,80 @@ def test_the_bound_by_pairs_meets_an_independent_programme(sources, expected):
         "system.power_db=-3.0103"
     )
     assert pairs.pair_bound(*relaxed(link)[1:]) == pytest.approx(expected, rel=5e-4)
+
+
+COUNTED_MODELS = [
+    "system.max_rounds=3",
+    *(one for one in MODELS if "shadowing" not in one),
+    "system.power_db=unlimited system.max_rounds=4",
+    "penalty=estimation penalty.pole=1.3",
+]
+COUNTED_SCHEMES = [
+    "scheme=tdma system.levels=7",
+    "scheme=noma scheme.max_superposed=2",
+    "scheme=noma",
+    "scheme=noma scheme.max_superposed=2 scheme.link=threshold",
+]
+
+
+@pytest.mark.parametrize("seed", some_slow(range(44), quick=(0, 1)))
+def test_the_bound_by_counts_is_never_above_a_certified_optimum(seed, monkeypatch):
+    link = drawn(seed, COUNTED_SCHEMES, COUNTED_MODELS)
+    _, own, found = relaxed(link)
+    optimum = Certified().solve(link).cost
+    if seed % 3 == 0:  # levels are mixed, and waits and ages are cut off early
+        monkeypatch.setattr(sendings, "_PROBABILITIES", 3)
+        monkeypatch.setattr(counts_bound, "_REACH", 1.0)
+        monkeypatch.setattr(counts_bound, "_SPARE_AGES", 2)
+    bound = counts_bound.counts_bound(own, found, 1.1 * optimum)
+    assert bound <= optimum + 1e-7
+    assert bound > 0.9 * found.bound or not found.actions.complete
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    [
+        "scheme=tdma system.levels=40",
+        "scheme=tdma channel=erasure channel.success=[0.9,0.5] system.power_db=-4",
+        "scheme=noma system.rate=0.4 system.weights=[1,3] system.power_db=[3,-2]",
+        "scheme=noma system.rate=0.6 system.power_db=8 system.peak_power_db=9",
+    ],
+)
+def test_counts_of_two_sources_come_just_below_the_optimum(case):
+    """With so little slack, a wrong law or a forgotten action would show."""
+    link = uplink(f"system.rate=1 system.levels=6 system.max_rounds=2 system.max_age=10 {case}")
+    optimum = Certified().solve(link).cost
+    assert 0.99 < counts_bound.counts_bound(*relaxed(link)[1:], optimum) / optimum <= 1
+
+
+@pytest.mark.slow
+def test_four_sources_with_rounds_have_a_bound_near_their_optimum():
+    """Value iteration over all four states gives 16.85, and the relaxed bound is 15.55."""
+    link = uplink("scheme=tdma system.sources=4 system.rate=1 system.levels=12")
+    assert 16.7 < tighter_bound(*relaxed(link)[1:], 16.92) < 16.85
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "scheme=tdma scheme.subchannels=2",
+        f"scheme=tdma {MARKOV}",
+        "scheme=tdma harq=combining",
+        "scheme=noma scheme.max_superposed=2 scheme.order=adaptive",
+        "scheme=noma scheme.max_superposed=2 receiver.residual=0.1",
+    ],
+)
+def test_counts_claim_nothing_where_their_law_does_not_hold(case):
+    link = uplink(f"system.sources=3 system.levels=3 system.max_rounds=2 system.max_age=4 {case}")
+    assert counts_bound.counts_bound(*relaxed(link)[1:], 10.0) == 0
+
+
+def test_a_stop_ends_the_search_by_counts(monkeypatch):
+    given = relaxed(uplink("scheme=tdma system.sources=3 system.levels=3 system.max_age=6"))[1:]
+    with stopping.within() as stop:
+        monkeypatch.setattr(counts_bound.progress, "report", lambda *_: stop.ask())
+        assert tighter_bound(*given, 10.0) == 0
 
 
 @pytest.mark.parametrize("seed", some_slow(range(36), quick=(0, 1)))

@@ -21,10 +21,10 @@ from aoitorch.solvers.base import Solution, Solver, baseline_fields, refusal
 from aoitorch.solvers.baselines.fixed_power import fixed_power
 from aoitorch.solvers.index.bounds import TIGHT, proven_bound
 from aoitorch.solvers.index.classes import Groups, classes_of, only_these
+from aoitorch.solvers.index.few_sources import tighter_bound
 from aoitorch.solvers.index.guarantees import check_guarantees, relax_guaranteed
 from aoitorch.solvers.index.hybrid import without_splits
 from aoitorch.solvers.index.pace import queue_pace
-from aoitorch.solvers.index.pairs import pair_bound
 from aoitorch.solvers.index.positions import action_set_of
 from aoitorch.solvers.index.ranking import index_policy
 from aoitorch.solvers.index.relaxation import Relaxation, bound_without_interference, relax
@@ -111,7 +111,7 @@ class Index(Solver):
         by_pairs = by_pairs and not splits and radio.max_cost is None
         if by_pairs and performance.cost > bound * (1 + max(self.tolerance, _GAP_WORTH_PAIRS)):
             with progress.part_of("", 0.95, 1.0):
-                bound = max(bound, pair_bound(own, relaxed))
+                bound = max(bound, tighter_bound(own, relaxed, performance.cost))
         dual, by_power = relaxed.dual, radio.objective == "power"
         by_cost = None if dual.weight is None else dual.weight.cpu() - float(not by_power)
         return Solution(

@@ -1,0 +1,17 @@
+"""Which of the bounds for few sources to try."""
+
+from aoitorch.model.uplink import Uplink
+from aoitorch.solvers.index.counts_bound import counts_bound
+from aoitorch.solvers.index.pairs import pair_bound
+from aoitorch.solvers.index.relaxation import Relaxation
+
+_GAP_WORTH_BOTH = 0.03  # each takes seconds, and the second seldom adds to the first
+
+
+def tighter_bound(own: Uplink, relaxed: Relaxation, cost: float) -> float:
+    """A lower bound, or 0, for an uplink with one source of each class and a policy's `cost`."""
+    first, second = (lambda: counts_bound(own, relaxed, cost)), (lambda: pair_bound(own, relaxed))
+    if own.radio.process.period == 1:  # with no rounds to interlock, pairs tell nearly all
+        first, second = second, first
+    bound = first()
+    return bound if cost <= bound * (1 + _GAP_WORTH_BOTH) else max(bound, second())
