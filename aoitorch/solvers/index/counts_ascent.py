@@ -18,7 +18,7 @@ from aoitorch.solvers.index.tagged import BARRED
 _STEPS = 160  # twice as many add a few tenths of a percent
 _HOT, _COLD = 0.01, 0.0015  # the first and last temperature, in mean costs of a source
 _MOMENTUM = 0.85  # from 0.9, the values of rare states swing ever wider
-_POWER_STEP = 0.1  # a μ that moves faster runs ahead of the levels that take part
+_POWER_STEP = 0.2  # a μ that moves faster runs ahead of the levels that take part
 # The steps before which actions join: early on, the best ones change fastest.
 _JOININGS = frozenset({0, 3, 7, 12, 20, 30, 45, 60, 80, 100, 120, 140})
 _PER_MOVE, _PER_COUNTS = 2, 10  # how many may join at once: of one move, and on average
@@ -100,7 +100,7 @@ def _best(dual: CountsDual, totals: Vector) -> Whole:
         ranked = totals[first : first + sendings * moves].reshape(sendings, moves).argsort(0)
         found.append((first + ranked[:_PER_MOVE] * moves + np.arange(moves)).ravel())
         first += sendings * moves
-    chosen = np.concatenate(found)
+    chosen: Whole = np.concatenate(found)
     excess = totals[chosen] - least[before[chosen]]
     return chosen[excess.argsort()[: _PER_COUNTS * len(least)]]
 

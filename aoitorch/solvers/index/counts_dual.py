@@ -107,8 +107,8 @@ class CountsDual:
             for by_outcome in rest:
                 np.minimum(least, law @ by_outcome, out=least)
             found[..., seats[0].where] = least.reshape(len(law), classes, -1)
-        found = found.reshape(len(law), classes, width, -1)
-        return found.transpose(1, 2, 0, 3).reshape(classes, width, -1)
+        by_seat = found.reshape(len(law), classes, width, -1)
+        return by_seat.transpose(1, 2, 0, 3).reshape(classes, width, -1)
 
     def totals(self, terms: Real, prices: Real) -> Vector:
         """What no seating [A] falls below, whatever the prices [W, A].

@@ -26,7 +26,7 @@ from aoitorch.model.traffic.rounds import Rounds
 from aoitorch.model.uplink import Uplink
 from aoitorch.solvers.index.occupancy_programme import OccupancyProgramme, Vector
 from aoitorch.solvers.index.relaxation import Relaxation
-from aoitorch.solvers.index.seen_levels import levels_of, seen_by
+from aoitorch.solvers.index.sendings import solo_levels
 from aoitorch.solvers.index.tagged import next_states
 
 Labels = NDArray[np.int64]
@@ -36,6 +36,7 @@ _MOST_ROWS, _MOST_COLUMNS = 3500, 60_000
 _MOST_CLASSES = 12
 _REACHES = (3.0, 2.3, 1.7, 1.2)  # labels tell ages apart up to so many of a source's cycles
 _PROBABILITIES = 8, 5  # that pairs tell apart: on one subchannel, and on several
+_EVENLY = 0.5  # the share of those that is spread evenly; the rest follow the relaxed policy
 
 
 class _Member(NamedTuple):
@@ -103,17 +104,30 @@ def _one_hot(numbers: Labels, size: int) -> Matrix:
 
 
 def _programme(
-    own: Uplink, relaxed: Relaxation, labels: list[Labels], most: int
+    own: Uplink, relaxed: Relaxation, labels: list[Labels], probabilities: int
 ) -> OccupancyProgramme:
     programme, room = OccupancyProgramme(), own.radio.subchannels
     programme.at_most["subchannels"] = room
     members = [
-        _add_source(programme, own, relaxed, number, label, seen_by(relaxed, [number], most))
+        _add_source(programme, own, relaxed, number, label, _seen(relaxed, number, probabilities))
         for number, label in enumerate(labels)
     ]
     for i, j in _pairs(relaxed.sources.count.cpu().numpy()):
         _add_pair(programme, (i, j), members[i], members[j], room)
     return programme
+
+
+def _seen(relaxed: Relaxation, i: int, most: int) -> Vector:
+    """A few probabilities of decoding, ascending, from the lowest of class i to its highest."""
+    _, success, useful = solo_levels(relaxed, i)
+    chances, number = np.unique(success[useful] if useful.any() else 0.0, return_inverse=True)
+    if len(chances) <= most:
+        return chances
+    usage = np.broadcast_to(relaxed.response().usage[i].cpu().numpy(), useful.shape)[useful]
+    used = np.bincount(number, usage + 1e-12)
+    shares = (1 - _EVENLY) * (used.cumsum() - used / 2) / used.sum()
+    shares += _EVENLY * np.linspace(0, 1, len(chances))
+    return np.interp(np.linspace(shares[0], shares[-1], most), shares, chances)
 
 
 def _add_source(
@@ -132,7 +146,7 @@ def _add_source(
     state, size = process.states(1, CPU), int(label.max()) + 1
     failed, decoded = next_states(process)
     shadow = np.arange(len(label)) // (len(label) // process.shadows)
-    power, success, allowed = (np.pad(x, ((0, 0), (1, 0)))[shadow] for x in levels_of(relaxed, i))
+    power, success, allowed = (np.pad(x, ((0, 0), (1, 0)))[shadow] for x in solo_levels(relaxed, i))
     allowed = np.logical_and(allowed, state.can_send.numpy())
     allowed[:, 0] = process.occurring(0).numpy()
     where, level = np.logical_and(allowed, allowed[:, :1]).nonzero()
