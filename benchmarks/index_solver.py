@@ -97,13 +97,13 @@ SPEED_CASES = {
 
 
 def few() -> None:
-    """Equal tdma sources on one subchannel, with the default budget."""
-    print_header("N", "above the bound, M = 1", "M = 4")
-    for sources in (3, 4, 6, 10):
+    """Equal sources on one subchannel, with the default budget."""
+    print_header("N", "above the bound: tdma, M = 1", "tdma, M = 4", "noma, M = 4")
+    for sources in (3, 4, 5, 6, 7, 8, 10):
         system = {"sources": sources, "rate": 1, "levels": 12}
         found = (
-            solve({"system": system | {"max_rounds": rounds}, "scheme": TDMA, "solver": "index"})
-            for rounds in (1, 4)
+            solve({"system": system | {"max_rounds": rounds}, "scheme": scheme, "solver": "index"})
+            for scheme, rounds in [(TDMA, 1), (TDMA, 4), (PAIRS, 4)]
         )
         print_row([sources, *(f"{one.proven_gap:.1%}" for one in found)])
 

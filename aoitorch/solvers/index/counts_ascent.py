@@ -15,12 +15,12 @@ from aoitorch.solvers.index.counts_dual import CountsDual, Real, Seats
 from aoitorch.solvers.index.occupancy_programme import Vector
 from aoitorch.solvers.index.tagged import BARRED
 
-_STEPS = 160  # twice as many add a few tenths of a percent
-_HOT, _COLD = 0.01, 0.0015  # the first and last temperature, in mean costs of a source
+_STEPS = 200  # more add a few tenths of a percent
+_HOT, _COLD = 0.02, 0.002  # the first and last temperature, in mean costs of a source
 _MOMENTUM = 0.85  # from 0.9, the values of rare states swing ever wider
 _POWER_STEP = 0.2  # a μ that moves faster runs ahead of the levels that take part
 # The steps before which actions join: early on, the best ones change fastest.
-_JOININGS = frozenset({0, 3, 7, 12, 20, 30, 45, 60, 80, 100, 120, 140})
+_JOININGS = frozenset({0, 3, 7, 12, 20, 30, 45, 60, 85, 110, 140, 170})
 _PER_MOVE, _PER_COUNTS = 2, 10  # how many may join at once: of one move, and on average
 _BALANCINGS, _LAST_BALANCINGS = 3, 15  # of all the prices: before each joining, and for the proof
 _FAINTEST = -20.0  # an exponent; products of three such weights are still normal float32 numbers

@@ -23,8 +23,10 @@ from aoitorch.solvers.index.tagged import Chain, Tagged, chain_of, tagged_of
 # At this much work, the bound takes about as long as the rest of a solve.
 _MOST_WORK = 300_000
 _STATES_PER_SEAT, _ACTIONS_PER_COUNTS = 12, 500  # that take as long as one of the latter
-_MOST_CLASSES, _MOST_SENDERS = 12, 3  # more never fit
-_LONGEST_CYCLE = 16  # nor do the waits of a longer one
+_MOST_CLASSES = 8  # with more, the search ends before it has passed the relaxed bound
+_MOST_SENDERS = 3  # longer clusters never fit
+_LONGEST_WAIT = 9  # each further slot doubles the counts, and adds little
+_LEAST_REACH = 0.65  # of a usual cycle: counts that forget a source sooner add nothing
 _REACH = 2.0  # waits and ages are told apart up to so many cycles,
 _SPARE_WAITS, _SPARE_AGES = 2, 8  # and so many slots more, for a run of failures
 _SWEEPS, _DAMPING = 150, 0.7  # of the value iteration that gives the ascent its start
@@ -34,8 +36,8 @@ def counts_bound(own: Uplink, relaxed: Relaxation, cost: float) -> float:
     """A lower bound, or 0 if it is out of reach. `cost`, that of some policy, sets the scale."""
     radio, count = own.radio, relaxed.sources.count.cpu().numpy()
     cycle = 1 / relaxed.dual.usage.cpu().numpy().clip(min=1 / relaxed.cap)
-    usual = int(np.median(np.repeat(cycle, count.astype(int))))
-    if not _applies(own, relaxed) or usual > _LONGEST_CYCLE or stopping.is_due():
+    needed = _LEAST_REACH * np.median(np.repeat(cycle, count.astype(int)))
+    if not _applies(own, relaxed) or needed > _LONGEST_WAIT or stopping.is_due():
         return 0.0
     sendings, scale = sendings_of(relaxed), cost / count.sum()
     if len(sendings.law) - 1 > min(_MOST_SENDERS, count.sum()):
@@ -47,12 +49,12 @@ def counts_bound(own: Uplink, relaxed: Relaxation, cost: float) -> float:
         chain_of(radio.process.capped(cap).class_of(i), float(radio.weights[i]) / scale)
         for i, cap in enumerate(caps)
     ]
-    fitting, reached = None, 0
-    for longest in range(1, math.ceil(_REACH * cycle.max()) + _SPARE_WAITS + 1):
+    fitting, reached, wanted = None, 0, math.ceil(_REACH * cycle.max()) + _SPARE_WAITS
+    for longest in range(1, min(wanted, _LONGEST_WAIT) + 1):
         if (sized := _sized(chains, int(count.sum()), longest, sendings)) is None:
             break
         fitting, reached = sized, longest
-    if fitting is None or reached < usual:  # counts that forget a source so soon add little
+    if fitting is None or reached < needed:
         return 0.0
     progress.report("Tightening the bound")
     budgets, mu = radio.budgets.numpy(), relaxed.dual.mu.cpu().numpy() / scale
