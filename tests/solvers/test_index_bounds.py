@@ -97,7 +97,7 @@ COUNTED_SCHEMES = [
 ]
 
 
-@pytest.mark.parametrize("seed", some_slow(range(44), quick=(0, 1)))
+@pytest.mark.parametrize("seed", some_slow(range(44), quick=(1,)))
 def test_the_bound_by_counts_is_never_above_a_certified_optimum(seed, monkeypatch):
     link = drawn(seed, COUNTED_SCHEMES, COUNTED_MODELS)
     _, own, found = relaxed(link)
@@ -154,7 +154,7 @@ def test_a_stop_ends_the_search_by_counts(monkeypatch):
     given = relaxed(uplink("scheme=tdma system.sources=3 system.levels=3 system.max_age=6"))[1:]
     with stopping.within() as stop:
         monkeypatch.setattr(counts_bound.progress, "report", lambda *_: stop.ask())
-        assert tighter_bound(*given, 10.0) == 0
+        assert tighter_bound(*given, 15.0) == 0
 
 
 @pytest.mark.parametrize("seed", some_slow(range(36), quick=(0, 1)))

@@ -100,9 +100,9 @@ def _best(dual: CountsDual, totals: Vector) -> Whole:
         ranked = totals[first : first + sendings * moves].reshape(sendings, moves).argsort(0)
         found.append((first + ranked[:_PER_MOVE] * moves + np.arange(moves)).ravel())
         first += sendings * moves
-    chosen: Whole = np.concatenate(found)
+    chosen = np.concatenate(found)
     excess = totals[chosen] - least[before[chosen]]
-    return chosen[excess.argsort()[: _PER_COUNTS * len(least)]]
+    return np.asarray(chosen[excess.argsort()[: _PER_COUNTS * len(least)]])
 
 
 def _gradient(
