@@ -10,7 +10,6 @@ itself, and a level stands for a mix of the two nearest of a few probabilities o
 
 import math
 from collections.abc import Hashable, Iterator
-from functools import reduce
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
@@ -27,6 +26,8 @@ from aoitorch.model.traffic.rounds import Rounds
 from aoitorch.model.uplink import Uplink
 from aoitorch.solvers.index.occupancy_programme import OccupancyProgramme, Vector
 from aoitorch.solvers.index.relaxation import Relaxation
+from aoitorch.solvers.index.sendings import solo_levels
+from aoitorch.solvers.index.tagged import next_states
 
 Labels = NDArray[np.int64]
 
@@ -116,19 +117,9 @@ def _programme(
     return programme
 
 
-def _levels(relaxed: Relaxation, i: int) -> tuple[Vector, Vector, NDArray[np.bool_]]:
-    """Class i's power and success [Q, C], and which levels are worth sending at.
-
-    One that is less sure than the thriftiest is not: to send at that now and then does as well.
-    """
-    power, success = relaxed.actions.power[i], relaxed.actions.success[i, ..., 0]
-    thriftiest = success.gather(1, (success / power).argmax(1, keepdim=True))
-    return power.numpy(), success.numpy(), (power.isfinite() & (success >= thriftiest)).numpy()
-
-
 def _seen(relaxed: Relaxation, i: int, most: int) -> Vector:
     """A few probabilities of decoding, ascending, from the lowest of class i to its highest."""
-    _, success, useful = _levels(relaxed, i)
+    _, success, useful = solo_levels(relaxed, i)
     chances, number = np.unique(success[useful] if useful.any() else 0.0, return_inverse=True)
     if len(chances) <= most:
         return chances
@@ -153,11 +144,9 @@ def _add_source(
     radio, count = own.radio, relaxed.sources.count.cpu().numpy()
     process, room = radio.process.capped(relaxed.cap).class_of(i), radio.subchannels
     state, size = process.states(1, CPU), int(label.max()) + 1
-    factors = (sparse.eye_array(x) if isinstance(x, int) else x for x in process.exogenous(0))
-    exogenous = sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
-    failed, decoded = (exogenous[after] for after in process.successors(1, CPU).T.numpy())
+    failed, decoded = next_states(process)
     shadow = np.arange(len(label)) // (len(label) // process.shadows)
-    power, success, allowed = (np.pad(x, ((0, 0), (1, 0)))[shadow] for x in _levels(relaxed, i))
+    power, success, allowed = (np.pad(x, ((0, 0), (1, 0)))[shadow] for x in solo_levels(relaxed, i))
     allowed = np.logical_and(allowed, state.can_send.numpy())
     allowed[:, 0] = process.occurring(0).numpy()
     where, level = np.logical_and(allowed, allowed[:, :1]).nonzero()
