@@ -4,6 +4,7 @@ Time is counted in *cycles*: the slots from one of a source's transmissions to i
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -88,14 +89,15 @@ def calibrated(
     return with_gain(GAIN_PER_CYCLE)
 
 
-def better_assignment(
-    policy: IndexPolicy, uplink: Uplink, cycle: Tensor, device: torch.device, seed: int = 0
+def best_in_trial(
+    rivals: Sequence[IndexPolicy], uplink: Uplink, cycle: Tensor, device: torch.device, seed: int
 ) -> IndexPolicy:
-    """The policy that assigns by score or by multiplier, whichever does better in a short trial.
+    """Of policies with the same multipliers, the one that does best in a short simulation.
 
-    Both trials see the same gains, and the power that each spends is charged at its multipliers.
+    All see the same gains, and the power that each spends is charged at those multipliers.
     """
-    if policy.options is None or policy.subchannels == 1 or stopping.is_due():
+    policy = rivals[0]
+    if len(rivals) == 1 or stopping.is_due():
         return policy
     env = UplinkEnv(uplink, device)
     horizon = math.ceil(_CYCLES_IN_A_TRIAL * _time_unit(cycle, uplink))
@@ -106,7 +108,7 @@ def better_assignment(
             return found.charged_value(uplink.radio)
         return found.cost + float(policy.price @ found.power)
 
-    return min(policy, replace(policy, deal_by_price=True), key=charged)
+    return min(rivals, key=charged)
 
 
 def _time_unit(cycle: Tensor, uplink: Uplink) -> float:

@@ -276,6 +276,13 @@ class IndexPolicy(Policy):
         rank, order = rank.T.flatten(), torch.arange(sources, device=device)
         return _Deal(rank.clamp(max=sources - 1), rank < sources, numbers // rounds, order)
 
+    def without_clusters(self) -> Self:
+        """The same with one source on each subchannel."""
+        solo = ..., slice(self.solo_levels)
+        units = None if self.units is None else self.units[solo]
+        tables = self.power[solo], self.chance[solo]
+        return replace(self, options=None, power=tables[0], chance=tables[1], units=units)
+
     def fits(self, radio: Radio) -> bool:
         room = radio.sources if radio.separable else radio.subchannels  # each has its own share
         alike = (len(self.price), self.subchannels) == (radio.sources, room)

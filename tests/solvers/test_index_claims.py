@@ -174,6 +174,15 @@ def test_no_baseline_beats_the_index_policy(keys):
         assert lead < ours.cost_margin + theirs.cost_margin, name
 
 
+@pytest.mark.slow
+def test_noma_does_no_worse_than_the_tdma_that_it_can_imitate():
+    common = "system.sources=5 system.rate=1 system.levels=12"
+    schemes = "scheme=noma scheme.max_superposed=2", "scheme=tdma"
+    noma, tdma = (Index().solve(uplink(f"{common} {one}")) for one in schemes)
+    assert noma.cost < tdma.cost + noma.performance.cost_margin + tdma.performance.cost_margin
+    assert 0 < noma.proven_gap < 0.03
+
+
 def test_clusters_that_are_carried_to_a_larger_cap_give_the_same_bound(monkeypatch):
     link = uplink(
         "system.sources=6 system.levels=4 system.rate=0.6 scheme.max_superposed=2 "

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from aoitorch import progress
 from aoitorch.errors import ImpossibleError, InputError
-from aoitorch.evaluation.calibration import better_assignment, calibrated, measured
+from aoitorch.evaluation.calibration import best_in_trial, calibrated, measured
 from aoitorch.evaluation.performance import BUDGET_MARGIN
 from aoitorch.model.plugin_checks import refuse_own_physics
 from aoitorch.model.schemes import SubchannelScheme
@@ -33,7 +33,9 @@ from aoitorch.solvers.index.subchannels import SubchannelSearch
 
 _LOOSEN = "raise system.max_cost by about that, or use fewer sources or more subchannels"
 _NARROWED = "for a proof, set scheme.max_superposed=2 or lower system.levels"
-_GAP_WORTH_PAIRS = 0.01  # below it, their programme is not worth its seconds
+_GAP_WORTH_TIGHTENING = 0.01  # below it, a tighter bound is not worth its seconds
+# Senders on a subchannel, in the relaxed solution. Below it, the values overrate a second sender.
+_FEW_SUPERPOSED = 1.4
 _NEVER = 1e-7  # a share of slots
 _FINEST_TOLERANCE = 1e-6  # the one-source values are no more exact than this
 
@@ -65,7 +67,7 @@ class Index(Solver):
             search = SubchannelSearch(uplink, classes, self._tolerance, device)
             solution = search.best(lambda fixed: self._solve(fixed, classes, device))
         else:
-            solution = self._solve(uplink, classes, device, by_pairs=True)
+            solution = self._solve(uplink, classes, device, tighten=True)
         fixed = baseline_fields(fixed_power=fixed_power(solution.uplink))
         return replace(
             solution,
@@ -78,7 +80,7 @@ class Index(Solver):
         return max(self.tolerance, _FINEST_TOLERANCE)
 
     def _solve(
-        self, posed: Uplink, classes: Groups, device: torch.device, by_pairs: bool = False
+        self, posed: Uplink, classes: Groups, device: torch.device, tighten: bool = False
     ) -> Solution:
         uplink = without_splits(posed)
         radio, own = uplink.radio, only_these(uplink, classes.chosen)
@@ -109,8 +111,8 @@ class Index(Solver):
         if (excess := performance.excess(radio)) > BUDGET_MARGIN:
             raise verdicts.undecided(excess, _LOOSEN)
         notes = _bound_notes(relaxed, bound, splits)
-        by_pairs = by_pairs and not splits and radio.max_cost is None
-        if by_pairs and performance.cost > bound * (1 + max(self.tolerance, _GAP_WORTH_PAIRS)):
+        tighten = tighten and not splits and radio.max_cost is None
+        if tighten and performance.cost > bound * (1 + max(self.tolerance, _GAP_WORTH_TIGHTENING)):
             with progress.part_of("", 0.95, 1.0):
                 bound = max(bound, tighter_bound(own, relaxed, performance.cost))
         dual, by_power = relaxed.dual, radio.objective == "power"
@@ -144,9 +146,21 @@ def fitted_policy(
     cycle, pace = cycles(relaxed, classes) * stretch, pace * stretch
     setting = uplink, cycle, device, seed
     policy = calibrated(index_policy(uplink.radio, classes, relaxed), *setting, pace)
-    if (assigned := better_assignment(policy, *setting)) is not policy:
-        policy = calibrated(assigned, *setting, pace)
+    if (best := best_in_trial(_variants(policy, relaxed), *setting)) is not policy:
+        policy = calibrated(best, *setting, pace)
     return policy, cycle
+
+
+def _variants(policy: IndexPolicy, relaxed: Relaxation) -> list[IndexPolicy]:
+    """The policy, and the other ways to form its clusters that may do better."""
+    found = [policy]
+    if policy.options is None:
+        return found
+    if policy.subchannels > 1:
+        found.append(replace(policy, deal_by_price=True))
+    if relaxed.sources.count @ relaxed.dual.usage < _FEW_SUPERPOSED * policy.subchannels:
+        found.append(policy.without_clusters())
+    return found
 
 
 def _is_proven(solution: Solution, tolerance: float) -> bool:

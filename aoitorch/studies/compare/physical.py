@@ -22,7 +22,11 @@ def physical_table(comparison: Comparison) -> TextTable | None:
     title = f"In physical units: {', and '.join(parts)}"
     first = comparison.rankings[0]
     if not comparison.axes:
-        return title, ["policy", ""], [[one.label, _cell(one, ", ")] for one in first.entries]
+        return (
+            title,
+            ["policy", "in those units"],
+            [[one.label, _cell(one, ", ")] for one in first.entries],
+        )
     header = [axis.key.partition(".")[2] for axis in comparison.axes]
     rows = [
         [*map(shown, place.values()), *(_cell(one, "\n") for one in ranking.schemes)]
