@@ -79,7 +79,8 @@ def test_unlike_sources_keep_their_budgets_and_the_saved_policy_repeats_it(name,
     result = result_of(tmp_path)
     assert (result["solver"], found.usable) == (name, True)
     assert found.performance.overspend(found.uplink.radio) <= 0.01
-    assert result["index_gap"] > 0 and result["lower_bound"] < result["cost"]
+    noise = 2 * (found.performance.cost_margin or 0) / found.cost  # max-weight ties with it here
+    assert result["index_gap"] > -noise and result["lower_bound"] < result["cost"]
     assert any("never superposes" in one for one in found.warnings) == (name == "randomised")
     again = evaluate({"run": tmp_path, "slots": 48_000, "horizon": 500}).simulated
     assert again.cost == pytest.approx(found.cost, rel=0.03)

@@ -11,9 +11,9 @@ from aoitorch.model.age_process import AgeProcess
 from aoitorch.model.tensors import CPU
 from aoitorch.solvers.index.relaxation import Relaxation
 
-# Where the state is an age alone, and where it has a round too, which the relaxed values judge
+# Where every update that can be sent is fresh, and with older ones, which the relaxed values judge
 # better. The cost barely changes from 0.6 to 0.9, and from 0.1 to 0.3.
-_SHARE_BY_AGE, _SHARE_WITH_ROUNDS = 0.75, 0.2
+_SHARE_IF_FRESH, _SHARE_WITH_ROUNDS = 0.75, 0.2
 
 
 def with_lyapunov(relaxed: Relaxation) -> Relaxation:
@@ -37,6 +37,6 @@ def with_lyapunov(relaxed: Relaxation) -> Relaxation:
     ours, theirs = ((sends * one).sum((1, 2, 3), keepdim=True) for one in (dual.delta_v, drift))
     drift *= ours / theirs
     suits = (cost[:, 0] > 0) & (ours.flatten() > 0) & drift.isfinite().flatten(1).all(1)
-    share = _SHARE_BY_AGE if process.count() == process.max_age else _SHARE_WITH_ROUNDS
+    share = _SHARE_IF_FRESH if process.max_rounds == 1 else _SHARE_WITH_ROUNDS
     delta_v = dual.delta_v.lerp(drift, share).where(suits.view(-1, 1, 1, 1), dual.delta_v)
     return replace(relaxed, dual=dual._replace(delta_v=delta_v))
