@@ -232,7 +232,7 @@ class IndexPolicy(Policy):
         length = layout.level.shape[1]
         figures = torch.cat([saving, charge], 1).view(batch * self.subchannels, -1).T.contiguous()
         totals = embedding_bag(layout.cells, figures, per_sample_weights=layout.weights, mode="sum")
-        best = totals.T.contiguous().max(1).indices
+        best = totals.max(0).indices
         in_order = layout.in_order.index_select(0, best)
         lined = picked.view(-1, length).gather(1, in_order).view(batch, -1)
         if sources < lined.shape[1]:
