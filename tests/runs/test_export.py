@@ -232,7 +232,7 @@ def test_rules_for_many_sources_export_with_their_figures(tmp_path, monkeypatch,
     if case == "oma":  # learners give each source a subchannel's worth of tables, in its own share
         config = config.replace(scheme={"name": "oma", "shares": [0.3, 0.2, 0.2, 0.15, 0.15]})
         uplink = config.build()
-    horizon = 4000 if case == "guarantees" else 500  # uncalibrated arrears settle slowly
+    horizon = 4000 if case in ("guarantees", "oma") else 500  # uncalibrated queues settle slowly
     run, found = RunFolder(tmp_path), Trials(policy, uplink, seeded(0, CPU), 32_000, horizon)
     run.save_setup(config, uplink)
     save_policy(run.policy, policy)
