@@ -152,12 +152,12 @@ TWELVE = f"{IN_TURN} system.sources=12 system.levels=4 system.max_rounds=1 syste
 
 def test_the_worth_of_an_overdue_source_keeps_growing():
     plain = relaxed_of(uplink(TWELVE))
-    before, after = (one.dual.delta_v.flatten() for one in (plain, with_lyapunov(plain)))
+    before, after = (one.dual.delta_v.flatten() for one in (plain, with_lyapunov(plain, 1)))
     due = int((plain.response().advantage.flatten() > 0).nonzero()[0])
     assert after[due] == pytest.approx(float(before[due]), rel=0.05)
     assert (after.diff()[due : 2 * due] > 3 * before.diff()[due : 2 * due]).all()
     late = relaxed_of(uplink(f"{TWELVE} penalty=deadline"))
-    assert with_lyapunov(late).dual.delta_v.equal(late.dual.delta_v)
+    assert with_lyapunov(late, 1).dual.delta_v.equal(late.dual.delta_v)
 
 
 @pytest.mark.slow

@@ -14,9 +14,12 @@ from aoitorch.solvers.index.relaxation import Relaxation
 # Where every update that can be sent is fresh, and with older ones, which the relaxed values judge
 # better. The cost barely changes from 0.6 to 0.9, and from 0.1 to 0.3.
 _SHARE_IF_FRESH, _SHARE_WITH_ROUNDS = 0.75, 0.2
+# Past so many subchannels the shares fall like the queue, as 1/√L. They weaken the hold of μ on a
+# source's power, so that its budget needs a longer run to show as kept.
+_FEW_SUBCHANNELS = 16
 
 
-def with_lyapunov(relaxed: Relaxation) -> Relaxation:
+def with_lyapunov(relaxed: Relaxation, subchannels: int) -> Relaxation:
     """The same solution, with a share of each worth in proportion to f(1) + ... + f(k), for the
     penalty f and the k slots by which a delivery lowers the age. A class's mean transmission keeps
     its worth.
@@ -38,5 +41,6 @@ def with_lyapunov(relaxed: Relaxation) -> Relaxation:
     drift *= ours / theirs
     suits = (cost[:, 0] > 0) & (ours.flatten() > 0) & drift.isfinite().flatten(1).all(1)
     share = _SHARE_IF_FRESH if process.max_rounds == 1 else _SHARE_WITH_ROUNDS
+    share *= min(1.0, (_FEW_SUBCHANNELS / subchannels) ** 0.5)
     delta_v = dual.delta_v.lerp(drift, share).where(suits.view(-1, 1, 1, 1), dual.delta_v)
     return replace(relaxed, dual=dual._replace(delta_v=delta_v))

@@ -140,7 +140,7 @@ def fitted_policy(
     uplink: Uplink, classes: Groups, relaxed: Relaxation, device: torch.device, seed: int
 ) -> tuple[IndexPolicy, Tensor]:
     """The index policy of a relaxation, calibrated on the real system, and its cycles [N]."""
-    relaxed = with_lyapunov(relaxed)
+    relaxed = with_lyapunov(relaxed, uplink.radio.subchannels)
     pace = queue_pace(relaxed)[classes.group]
     stretch = pace.clamp(max=1).rsqrt()  # a slow queue takes longer to settle
     cycle, pace = cycles(relaxed, classes) * stretch, pace * stretch
