@@ -87,10 +87,7 @@ class StateSpace:
 
     def joint_chance(self) -> Matrix:
         """The matrix [S′, S] of `expected`, which only small spaces can afford."""
-        from scipy import sparse
-
-        factors = (sparse.eye_array(one) if isinstance(one, int) else one for one in self.chance)
-        return sparse.csr_array(reduce(partial(sparse.kron, format="csr"), factors))
+        return kronecker_matrix(self.chance)
 
     @cached_property
     def exogenous_entries(self) -> int:
@@ -228,6 +225,14 @@ def _sorted_rows(count: int, sources: int) -> tuple[Tensor, Tensor]:
 
 def transposed(factors: Sequence[Matrix]) -> list[Matrix]:
     return [one if isinstance(one, int) else one.T for one in factors]
+
+
+def kronecker_matrix(factors: Sequence[Matrix]) -> Matrix:
+    """The Kronecker product of some factors, listed. A whole number stands for an identity."""
+    from scipy import sparse  # slow to import
+
+    matrices = (sparse.eye_array(one) if isinstance(one, int) else one for one in factors)
+    return sparse.csr_array(reduce(partial(sparse.kron, format="csr"), matrices))
 
 
 def kronecker_product(factors: Sequence[Matrix], vector: Tensor) -> Tensor:

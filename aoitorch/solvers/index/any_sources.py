@@ -7,7 +7,6 @@ A phase is a shadowing state, and a layer is all the rest of a state. The system
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor
 
 from aoitorch.errors import TooLargeError
-from aoitorch.evaluation.space import RESTART
+from aoitorch.evaluation.space import RESTART, kronecker_matrix
 from aoitorch.mdp.phases import IDLE, reached
 from aoitorch.model.process import Matrix, Process
 from aoitorch.model.tensors import CPU, exact
@@ -142,11 +141,10 @@ def _transitions(processes: list[Process], cell: Tensor) -> Transitions:
 
     def law(process: Process) -> Matrix:
         """[S × E, S], with no entry for an event that cannot happen."""
-        factors = (sparse.eye_array(x) if isinstance(x, int) else x for x in process.exogenous(0))
-        step = reduce(lambda a, b: sparse.kron(a, b, "csr"), factors)
+        step = kronecker_matrix(process.exogenous(0))
         ends = ends_of(process, 0).repeat_interleave(size // process.shadows, 0)
         possible = exact(ends > 0).repeat(1, process.outcome_count).flatten().numpy()
-        return sparse.diags_array(possible) @ sparse.csr_array(step)[successors]
+        return sparse.diags_array(possible) @ step[successors]
 
     laws = [law(one) for one in processes]
     row, column = sum(laws[1:], laws[0]).nonzero()

@@ -1,12 +1,12 @@
 """One source of each class, followed in full: its state, beside the wait that the counts see."""
 
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from aoitorch.evaluation.space import kronecker_matrix
 from aoitorch.model.process import Matrix, Process
 from aoitorch.model.tensors import CPU
 from aoitorch.solvers.index.counts import Whole, following
@@ -39,10 +39,7 @@ class Tagged(NamedTuple):
 
 def next_states(process: Process) -> tuple[Matrix, Matrix]:
     """The laws [S, S] of one class's next state, if it is not decoded and if it is."""
-    from scipy import sparse  # slow to import
-
-    factors = (sparse.eye_array(x) if isinstance(x, int) else x for x in process.exogenous(0))
-    exogenous = sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
+    exogenous = kronecker_matrix(process.exogenous(0))
     failed, decoded = (exogenous[after] for after in process.successors(1, CPU).T.numpy())
     return failed, decoded
 
@@ -56,7 +53,7 @@ def chain_of(process: Process, weight: float) -> Chain:
 
 def tagged_of(chains: list[Chain], longest: int) -> list[Tagged]:
     """The states of each wait."""
-    from scipy import sparse
+    from scipy import sparse  # slow to import
 
     lasting = np.hstack([_lasting(chain, longest) for chain in chains])
     owner = np.repeat(np.arange(len(chains)), [len(chain.cost) for chain in chains])
